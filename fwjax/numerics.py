@@ -1,0 +1,71 @@
+"""Small numerical and control-flow pieces, in the forms that XLA runs fastest."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def epsilon(value: Any) -> float:
+    return float(jnp.finfo(jnp.result_type(value)).eps)
+
+
+def dot(left: Array, right: Array) -> Array:
+    """`left @ right` in full precision, which GPUs and TPUs do not give by default."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def first_true(mask: Array) -> Array:
+    """The first index along the last axis where `mask` holds, or the last index if none does."""
+    size = mask.shape[-1]
+    # XLA vectorises a floating-point minimum on CPUs, and neither argmin nor argmax.
+    places = jnp.arange(size, dtype=jnp.float32 if size <= 2**24 else jnp.int32)
+    return jnp.min(jnp.where(mask, places, size - 1), axis=-1).astype(jnp.int32)
+
+
+def argmin(values: Array) -> Array:
+    return first_true(values == jnp.min(values, axis=-1, keepdims=True))
+
+
+def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Array:
+    """`numerator / denominator` where the denominator is positive, else `otherwise`."""
+    usable = denominator > 0
+    return jnp.where(usable, numerator / jnp.where(usable, denominator, 1), otherwise)
+
+
+def unit_scale(values: Array) -> Array:
+    """`values` over their largest magnitude, so that squares neither overflow nor vanish."""
+    return ratio(values, jnp.max(jnp.abs(values)))
+
+
+def norm(values: Array) -> Array:
+    """The Euclidean norm, safe at any scale."""
+    return jnp.max(jnp.abs(values)) * jnp.sqrt(jnp.sum(unit_scale(values) ** 2))
+
+
+def scrambled(size: int, dtype: Any) -> Array:
+    """Fixed numbers in [0, 1) with no pattern that data is likely to share; cheap to compile."""
+    bits = (jnp.arange(size, dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B1)
+    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
+    return ((bits ^ (bits >> 13)) >> 8).astype(dtype) / 2**24
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def when(condition: Any, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `condition` holds, else `value`.
+
+    A loop of at most one turn. Under `vmap`, `lax.cond` would always run `update` and copy the
+    data it closes over for each instance; this runs only if some instance needs it.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
+        (jnp.asarray(condition), value),
+    )[1]

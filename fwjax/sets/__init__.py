@@ -1,0 +1,1 @@
+"""Compact convex sets, each known to the solver through what it declares in `base.Set`."""

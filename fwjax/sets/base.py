@@ -1,0 +1,178 @@
+"""What a set must do (`lmo`) and what it may declare that it can do."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from fwjax.arrays import as_point, check_scalar
+from fwjax.module import Module, PyTree, cast
+from fwjax.numerics import dot, epsilon
+from fwjax.sets.numbering import Numbering
+
+
+class Query(NamedTuple):
+    """What the solver tells an oracle besides the direction."""
+
+    hint: PyTree  # the atom of the previous call, or zeros; None when only shapes are asked for
+    step: Array  # the step counter, for scheduled accuracy
+    certify: Array  # the answer may end the run, so its error must be a proven bound
+
+
+class RankOne(NamedTuple):
+    """The matrix `outer(left, right)`."""
+
+    left: Array
+    right: Array
+
+
+def slack(x: Array) -> float:
+    """The relative violation that `contains` forgives: 1e-11 in float64, 1e-5 in float32."""
+    return epsilon(x) ** 0.7
+
+
+class Set(Module):
+    """A compact convex set C. Subclass it and write `lmo`; all else is optional.
+
+    Annotated attributes become the fields of a frozen dataclass and the leaves of a pytree.
+
+    >>> class Cube(fw.Set):
+    ...     radius: float
+    ...     def lmo(self, direction):
+    ...         return jnp.where(direction > 0, -self.radius, self.radius)
+    >>> fw.minimize(jnp.sum, Cube(2.0), jnp.zeros(2)).x.tolist()
+    [-2.0, -2.0]
+    """
+
+    # Atoms are `RankOne`, and `_search` and `_score` also take a `SparseMatrix` as the direction.
+    _rank_one: ClassVar[bool] = False
+    # The error that `_search` reports is proven only when the query says `certify`.
+    _estimates_error: ClassVar[bool] = False
+    # The names of the fields that must be single numbers.
+    _scalars: ClassVar[tuple[str, ...]] = ()
+
+    def lmo(self, direction: PyTree) -> PyTree:
+        """A point v of C that minimises ⟨direction, v⟩, shaped like `direction`."""
+        raise NotImplementedError(f"{type(self).__name__} must define lmo(direction)")
+
+    def contains(self, x: PyTree) -> Array:
+        """Whether `x` lies in C, up to rounding."""
+        raise NotImplementedError(f"{type(self).__name__} cannot test membership")
+
+    def project(self, y: PyTree) -> PyTree:
+        """The point of C nearest to `y`. Derivatives through a solve need it; the solve does not."""
+        raise NotImplementedError(f"{type(self).__name__} has no projection")
+
+    def diameter(self, like: PyTree) -> Array:
+        """The Euclidean diameter, or an upper bound on it, for points shaped like `like`."""
+        raise NotImplementedError(f"{type(self).__name__} does not know its diameter")
+
+    def _vouches_for(self, x: PyTree) -> Array | None:
+        """`contains(x)`, or None if the set cannot tell."""
+        try:
+            return jnp.all(jnp.asarray(self.contains(x)))
+        except NotImplementedError:
+            return None
+
+    def _project_near(self, y: PyTree, x: PyTree) -> PyTree:
+        """A map with the value and first derivative, in `y` and the fields, of the projection.
+
+        `x` is the projection of `y` to the accuracy of a solve, and carries no derivative.
+        """
+        return self.project(y)
+
+    def _shape(self) -> tuple[int, ...] | None:
+        """The shape of a point, if the fields fix it."""
+        return None
+
+    def _check(self, like: PyTree) -> None:
+        """Raise ValueError if points cannot be shaped like `like`."""
+        for name in self._scalars:
+            check_scalar(name, getattr(self, name))
+
+    def _bound(self, like: PyTree) -> "Set":
+        """The set as a solve uses it, with the values that its functions close over as leaves."""
+        return self
+
+    def _start(self, like: PyTree) -> PyTree:
+        """Where to start without `x0`. If infeasible, it only feeds a first oracle call."""
+        return jax.tree.map(jnp.zeros_like, like)
+
+    def _numbering(self, like: PyTree) -> Numbering | None:
+        """The vertices by number, if they can be numbered."""
+        return None
+
+    # Without a numbering the solver stores atoms. A set with a compact form for them, or an
+    # inexact oracle, overrides these three.
+
+    def _search(self, direction: Any, query: Query) -> tuple[PyTree, Array | float]:
+        """The oracle's atom, and how far its score may lie above the least."""
+        return self.lmo(direction), 0.0
+
+    def _score(self, atom: PyTree, direction: Any) -> Array:
+        """⟨direction, atom⟩."""
+        return dot(ravel_pytree(direction)[0], ravel_pytree(atom)[0])
+
+    def _mix(self, atoms: PyTree, weights: Array) -> PyTree:
+        """Σ weights[i] · atoms[i] as a point, for atoms stacked along a leading axis."""
+        return jax.tree.map(
+            lambda leaf: dot(weights, leaf.reshape(len(leaf), -1)).reshape(leaf.shape[1:]), atoms
+        )
+
+
+class ArraySet(Set):
+    """A set that computes on one array: a pytree is joined into a vector, an array keeps its shape.
+
+    Subclasses write `_lmo`, `_contains` and so on, which see the array and fields of one dtype.
+    """
+
+    def _lmo(self, direction: Array) -> Array:
+        raise NotImplementedError
+
+    def _contains(self, x: Array) -> Array:
+        return Set.contains(self, x)
+
+    def _project(self, y: Array) -> Array:
+        return Set.project(self, y)
+
+    def _diameter(self, like: Array) -> Array:
+        return Set.diameter(self, like)
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        """Raise ValueError if a point cannot have this shape."""
+
+    def _check(self, like: PyTree) -> None:
+        super()._check(like)
+        self._check_shape(joined(like)[0].shape)
+
+    def _prepare(self, name: str, value: PyTree) -> tuple[Any, Array, Any]:
+        array, split = joined(as_point(name, value))
+        self._check(array)
+        return cast(self, array.dtype), array, split
+
+    def lmo(self, direction: PyTree) -> PyTree:
+        domain, array, split = self._prepare("direction", direction)
+        return split(domain._lmo(array))
+
+    def contains(self, x: PyTree) -> Array:
+        domain, array, _ = self._prepare("x", x)
+        return domain._contains(array)
+
+    def project(self, y: PyTree) -> PyTree:
+        domain, array, split = self._prepare("y", y)
+        return split(domain._project(array))
+
+    def diameter(self, like: PyTree) -> Array:
+        domain, array, _ = self._prepare("like", like)
+        return domain._diameter(array)
+
+
+def joined(tree: PyTree) -> tuple[Array, Any]:
+    """`tree` as one array, and the function that undoes this."""
+    leaves, structure = jax.tree.flatten(tree)
+    if len(leaves) == 1:
+        shape = leaves[0].shape
+        return leaves[0], lambda array: jax.tree.unflatten(structure, [array.reshape(shape)])
+    return ravel_pytree(tree)

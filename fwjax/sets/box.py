@@ -1,0 +1,103 @@
+"""The box."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax.arrays import as_number
+from fwjax.module import Condition, PyTree, finite, require
+from fwjax.numerics import norm, ratio
+from fwjax.sets.base import ArraySet, joined, slack
+from fwjax.sets.numbering import Numbering
+
+
+class Box(ArraySet):
+    """{x : lower ≤ x ≤ upper}. The bounds are finite numbers, or arrays that broadcast to x.
+
+    >>> fw.Box(0, [1, 2]).lmo([1, -1]).tolist()
+    [0.0, 2.0]
+    """
+
+    lower: Any
+    upper: Any
+
+    def _converted(self) -> dict[str, Any]:
+        lower, upper = as_number("lower", self.lower), as_number("upper", self.upper)
+        try:
+            jnp.broadcast_shapes(jnp.shape(lower), jnp.shape(upper))
+        except ValueError:
+            raise ValueError(
+                f"lower has shape {jnp.shape(lower)} but upper has shape {jnp.shape(upper)}"
+            ) from None
+        return {"lower": lower, "upper": upper}
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield finite("lower", self.lower)
+        yield finite("upper", self.upper)
+        yield require("lower must not exceed upper", lambda a, b: a <= b, self.lower, self.upper)
+
+    def _shape(self) -> tuple[int, ...] | None:
+        return jnp.broadcast_shapes(jnp.shape(self.lower), jnp.shape(self.upper)) or None
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        own = self._shape() or ()
+        pairs = zip(reversed(own), reversed(shape), strict=False)
+        if len(own) > len(shape) or any(mine not in (1, theirs) for mine, theirs in pairs):
+            raise ValueError(f"lower and upper have shape {own} but x has shape {shape}")
+
+    def _numbering(self, like: PyTree) -> "BoxNumbering":
+        return BoxNumbering(self, joined(like)[0].shape)
+
+    def _start(self, like: PyTree) -> PyTree:
+        return self.project(super()._start(like))
+
+    def _lmo(self, direction: Array) -> Array:
+        return jnp.where(direction < 0, self.upper, self.lower)
+
+    def _contains(self, x: Array) -> Array:
+        low, high = self.lower, self.upper
+        return jnp.all((x >= low - slack(x) * abs(low)) & (x <= high + slack(x) * abs(high)))
+
+    def _project(self, y: Array) -> Array:
+        return jnp.where(y <= self.lower, self.lower, jnp.where(y >= self.upper, self.upper, y))
+
+    def _diameter(self, like: Array) -> Array:
+        return norm(jnp.broadcast_to(self.upper - self.lower, like.shape))
+
+
+class BoxNumbering(Numbering):
+    """A block for each coordinate, with the weights of its lower and its upper bound."""
+
+    stores_point = True
+
+    def __init__(self, domain: Box, shape: tuple[int, ...]) -> None:
+        self.lower = jnp.broadcast_to(domain.lower, shape).ravel()
+        self.upper = jnp.broadcast_to(domain.upper, shape).ravel()
+        self.width = self.upper - self.lower
+        self.shape = (self.lower.size, 2)
+
+    def scores(self, gradient: Array) -> Array:
+        return jnp.stack([jnp.zeros_like(gradient), gradient * self.width], axis=1)
+
+    def combine(self, weights: Array) -> Array:
+        return weights[:, 0] * self.lower + weights[:, 1] * self.upper
+
+    def displacement(self, shift: Array) -> Array:
+        return shift[:, 1] * self.width
+
+    def decompose(self, x: Array) -> tuple[Array, Array]:
+        inside = jnp.clip(x, self.lower, self.upper)
+        below, above = self.upper - inside, inside - self.lower
+        weights = jnp.stack([ratio(below, self.width, 1), ratio(above, self.width, 0)], axis=1)
+        return weights, jnp.all(abs(x - inside) <= slack(x) * abs(inside))
+
+    def snap(self, x: Array, weights: Array) -> Array:
+        x = jnp.clip(x, self.lower, self.upper)
+        return jnp.where(
+            weights[:, 1] == 0, self.lower, jnp.where(weights[:, 0] == 0, self.upper, x)
+        )
+
+    def vertices(self, index: Array) -> Array:
+        return jnp.where(index[:, None] == 0, self.lower, self.upper)

@@ -1,0 +1,80 @@
+"""The convex hull of given points."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax.arrays import as_array
+from fwjax.module import Condition, PyTree, finite
+from fwjax.numerics import argmin, dot, first_true, norm, unit_scale
+from fwjax.sets.base import ArraySet, joined
+from fwjax.sets.numbering import Numbering
+
+
+class ConvexHull(ArraySet):
+    """The convex combinations of `vertices`, one per row. They may repeat or lie inside the hull.
+
+    >>> fw.ConvexHull([[0, 0], [1, 0], [0, 1]]).lmo([1, -1]).tolist()
+    [0.0, 1.0]
+    """
+
+    vertices: Any
+
+    def _converted(self) -> dict[str, Any]:
+        vertices = as_array("vertices", self.vertices)
+        if vertices.ndim < 2 or vertices.size == 0:
+            raise ValueError(f"vertices must hold one point per row, not shape {vertices.shape}")
+        return {"vertices": vertices}
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield finite("vertices", self.vertices)
+
+    @property
+    def _rows(self) -> Array:
+        return self.vertices.reshape(len(self.vertices), -1)
+
+    def _shape(self) -> tuple[int, ...]:
+        return self.vertices.shape[1:]
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if shape != self._shape() and self._shape() != (math.prod(shape),):
+            raise ValueError(f"vertices have shape {self._shape()} but x has shape {shape}")
+
+    def _numbering(self, like: PyTree) -> "HullNumbering":
+        return HullNumbering(self._rows)
+
+    def _start(self, like: PyTree) -> PyTree:
+        array, split = joined(like)
+        return split(self.vertices[0].reshape(array.shape))
+
+    def _lmo(self, direction: Array) -> Array:
+        best = argmin(dot(self._rows, unit_scale(direction).ravel()))
+        return self._rows[best].reshape(direction.shape)
+
+    def _diameter(self, like: Array) -> Array:
+        centred = self._rows - self._rows.mean(0)
+        return 2 * norm(centred[argmin(-jnp.sum(unit_scale(centred) ** 2, axis=1))])
+
+
+class HullNumbering(Numbering):
+    def __init__(self, rows: Array) -> None:
+        self.rows = rows
+        self.shape = (1, len(rows))
+
+    def scores(self, gradient: Array) -> Array:
+        return dot(self.rows, gradient)[None]
+
+    def combine(self, weights: Array) -> Array:
+        return dot(weights[0], self.rows)
+
+    def decompose(self, x: Array) -> tuple[Array, Array]:
+        # Weights for any other point would take a solve of their own.
+        equal = jnp.all(self.rows == x, axis=1)
+        weights = jnp.arange(len(equal)) == first_true(equal)
+        return weights.astype(x.dtype)[None], jnp.any(equal)
+
+    def vertices(self, index: Array) -> Array:
+        return self.rows[index]

@@ -1,0 +1,47 @@
+"""Vertices by number, so that a dense weight vector covers them and none is stored."""
+
+from typing import ClassVar
+
+from jax import Array
+
+
+class Numbering:
+    """A set as the affine image of a product of simplices, working on flat vectors.
+
+    Weights have shape (blocks, size) and each row sums to one. A vertex is one index per block:
+    the ℓ1 ball is a single block, a box has a block of two for each coordinate.
+    """
+
+    shape: tuple[int, int]
+    # Each vertex is a multiple of one coordinate vector, so its image is one column of a matrix.
+    on_axes: bool = False
+    # x is stored and the weights follow from it, which keeps digits that weights would lose.
+    stores_point: ClassVar[bool] = False
+
+    def scores(self, gradient: Array) -> Array:
+        """⟨gradient, vertex⟩ for every vertex, up to a constant in each block."""
+        raise NotImplementedError
+
+    def combine(self, weights: Array) -> Array:
+        """The point with these weights."""
+        raise NotImplementedError
+
+    def displacement(self, shift: Array) -> Array:
+        """How the point moves when the weights move by `shift`, whose rows sum to zero."""
+        return self.combine(shift)
+
+    def decompose(self, x: Array) -> tuple[Array, Array]:
+        """Weights for `x`, and whether they reproduce it."""
+        raise NotImplementedError
+
+    def axes(self, index: Array) -> tuple[Array, Array]:
+        """If `on_axes`: the coordinate of each vertex in `index`, and its value there."""
+        raise NotImplementedError
+
+    def snap(self, x: Array, weights: Array) -> Array:
+        """If `stores_point`: `x`, put exactly on the face where `weights` are positive."""
+        raise NotImplementedError
+
+    def vertices(self, index: Array) -> Array:
+        """For a single block not `on_axes`: the vertices in `index`, one per row."""
+        raise NotImplementedError

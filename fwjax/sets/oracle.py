@@ -1,0 +1,83 @@
+"""A set given by a user's JAX function."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from fwjax.hoist import Hoisted, hoist
+from fwjax.module import Condition, PyTree, require, static
+from fwjax.numerics import dot, scrambled
+from fwjax.sets.base import Set, slack
+
+
+def shaped_like(point: PyTree, like: PyTree) -> PyTree:
+    """An oracle's answer in the dtype of `like`; raises if its shape differs."""
+    if isinstance(like, jax.Array):
+        point = jnp.asarray(point)
+    got, wanted = jax.tree.map(jnp.shape, (point, like))
+    if got != wanted:
+        raise ValueError(f"lmo returned shape {got} for a direction of shape {wanted}")
+    return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, model.dtype), point, like)
+
+
+class UserSet(Set):
+    """A set made of a user's functions."""
+
+    oracle: Callable = static()
+    member: Callable | None = static()
+
+    def __init__(self, lmo: Callable, contains: Callable | None = None) -> None:
+        if not callable(lmo):
+            raise TypeError(f"lmo must be a function, not {type(lmo).__name__}")
+        if contains is not None and not callable(contains):
+            raise TypeError(f"contains must be a function, not {type(contains).__name__}")
+        self.__dict__.update(oracle=lmo, member=contains)
+
+
+class Oracle(UserSet):
+    """The set whose linear oracle is `lmo`, a JAX function from a direction to a minimising point.
+
+    `lmo` may close over traced values. Without `contains`, a JAX function from a point to a
+    boolean, `x0` only feeds a first oracle call.
+
+    >>> cube = fw.Oracle(lambda g: jnp.where(g > 0, -1.0, 1.0))
+    >>> fw.minimize(jnp.sum, cube, jnp.zeros(2)).x.tolist()
+    [-1.0, -1.0]
+    """
+
+    def lmo(self, direction: PyTree) -> PyTree:
+        return shaped_like(self.oracle(direction), direction)
+
+    def contains(self, x: PyTree) -> Array:
+        return super().contains(x) if self.member is None else jnp.asarray(self.member(x))
+
+    def _bound(self, like: PyTree) -> "TracedOracle":
+        member = None if self.member is None else hoist(self.contains, like)
+        return TracedOracle(hoist(self.lmo, like), member, like)
+
+
+class TracedOracle(Set):
+    oracle: Hoisted
+    member: Hoisted | None
+    like: PyTree
+
+    def lmo(self, direction: PyTree) -> PyTree:
+        return self.oracle(direction)
+
+    def contains(self, x: PyTree) -> Array:
+        return super().contains(x) if self.member is None else self.member(x)
+
+    def _conditions(self) -> Iterable[Condition]:
+        # An oracle with the wrong sign would report a gap of zero at the worst vertex.
+        flat, split = ravel_pytree(self.like)
+        probe = scrambled(flat.size, flat.dtype) - 0.5
+        low, high = (ravel_pytree(self.lmo(split(sign * probe)))[0] for sign in (1, -1))
+        margin = slack(flat) * dot(abs(probe), abs(low) + abs(high))
+        excess: Any = dot(probe, low - high) - margin
+        yield require(
+            "lmo must minimise ⟨direction, v⟩, not maximise it", lambda e: ~(e > 0), excess
+        )

@@ -1,0 +1,213 @@
+"""Simplices and the ℓ1 ball: the polytopes whose vertices lie on the coordinate axes."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fwjax.arrays import as_number
+from fwjax.module import Condition, Module, Number, PyTree, non_negative, static
+from fwjax.numerics import argmin, ratio
+from fwjax.sets.base import ArraySet, joined, slack
+from fwjax.sets.numbering import Numbering
+
+
+def project_simplex(y: Array, radius: Number) -> Array:
+    """Project along the last axis. The support is fixed first, so derivatives see only the face."""
+    y = y - lax.stop_gradient(jnp.max(y, axis=-1, keepdims=True))
+    fixed, budget = lax.stop_gradient((y, radius))
+
+    def level(values: Array, total: Number, support: Array) -> Array:
+        excess = jnp.sum(jnp.where(support, values, 0), axis=-1, keepdims=True) - total
+        return excess / jnp.sum(support, axis=-1, keepdims=True).astype(y.dtype)
+
+    def shrink(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        support = carry[0]
+        kept = support & ((fixed > level(fixed, budget, support)) | (fixed == 0))
+        return kept, jnp.any(kept != support)
+
+    # Michelot's method: a few passes and no sort.
+    support, _ = lax.while_loop(lambda carry: carry[1], shrink, shrink((fixed >= -budget, fixed)))
+    return jnp.where(support, y - level(y, radius, support), 0)
+
+
+def project_sub_simplex(y: Array, radius: Number) -> Array:
+    clipped = jnp.where(y > 0, y, 0)
+    on_face = project_simplex(y.ravel(), radius).reshape(y.shape)
+    return jnp.where(jnp.sum(clipped) <= radius, clipped, on_face)
+
+
+class HasRadius(Module):
+    """The conversion and check of a `radius` field, for the sets that have one."""
+
+    _scalars = ("radius",)
+
+    def _converted(self) -> dict[str, Any]:
+        return {"radius": as_number("radius", self.radius)}  # type: ignore[attr-defined]
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield non_negative("radius", self.radius)  # type: ignore[attr-defined]
+
+
+class Simplex(HasRadius, ArraySet):
+    """{x ≥ 0 : Σx = radius}. With `axis`, the sum runs along it: one simplex for each slice.
+
+    >>> fw.Simplex(axis=1).lmo([[3, 1], [0, 2]]).tolist()
+    [[0.0, 1.0], [1.0, 0.0]]
+    """
+
+    radius: Number = 1.0
+    axis: int | None = static(None)
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if self.axis is not None and not -len(shape) <= self.axis < len(shape):
+            raise ValueError(f"axis {self.axis} is out of range for x of shape {shape}")
+
+    def _numbering(self, like: PyTree) -> "SimplexNumbering":
+        return SimplexNumbering(self, joined(like)[0].shape)
+
+    def _start(self, like: PyTree) -> PyTree:
+        return self.lmo(super()._start(like))
+
+    def _lmo(self, direction: Array) -> Array:
+        numbering = self._numbering(direction)
+        best = argmin(numbering.blocks(direction))[:, None] == jnp.arange(numbering.shape[1])
+        return numbering.combine(best.astype(direction.dtype)).reshape(direction.shape)
+
+    def _contains(self, x: Array) -> Array:
+        margin = slack(x) * self.radius
+        return jnp.all(x >= -margin) & jnp.all(abs(x.sum(self.axis) - self.radius) <= margin)
+
+    def _project(self, y: Array) -> Array:
+        numbering = self._numbering(y)
+        return numbering.flat(project_simplex(numbering.blocks(y), self.radius)).reshape(y.shape)
+
+    def _diameter(self, like: Array) -> Array:
+        blocks, size = self._numbering(like).shape
+        return self.radius * math.sqrt(2 * blocks * (size > 1))
+
+
+class SimplexNumbering(Numbering):
+    def __init__(self, domain: Simplex, shape: tuple[int, ...]) -> None:
+        self.domain = domain
+        self.array_shape = shape if domain.axis is not None else (math.prod(shape),)
+        self.axis = (domain.axis or 0) % len(self.array_shape)
+        size = self.array_shape[self.axis]
+        self.shape = (math.prod(shape) // size, size)
+        self.on_axes = self.shape[0] == 1
+
+    def blocks(self, x: Array) -> Array:
+        return jnp.moveaxis(x.reshape(self.array_shape), self.axis, -1).reshape(self.shape)
+
+    def flat(self, blocks: Array) -> Array:
+        others = self.array_shape[: self.axis] + self.array_shape[self.axis + 1 :]
+        return jnp.moveaxis(blocks.reshape(*others, -1), -1, self.axis).ravel()
+
+    def scores(self, gradient: Array) -> Array:
+        return self.domain.radius * self.blocks(gradient)
+
+    def combine(self, weights: Array) -> Array:
+        return self.domain.radius * self.flat(weights)
+
+    def decompose(self, x: Array) -> tuple[Array, Array]:
+        mass = jnp.maximum(self.blocks(x), 0)
+        weights = ratio(mass, mass.sum(1, keepdims=True), jnp.arange(self.shape[1]) == 0)
+        return weights, self.domain._contains(x.reshape(self.array_shape))
+
+    def axes(self, index: Array) -> tuple[Array, Array]:
+        return index, jnp.broadcast_to(self.domain.radius, index.shape)
+
+
+class SubSimplex(HasRadius, ArraySet):
+    """{x ≥ 0 : Σx ≤ radius}.
+
+    >>> fw.SubSimplex(2.0).lmo([1, -1]).tolist()
+    [0.0, 2.0]
+    """
+
+    radius: Number = 1.0
+
+    def _numbering(self, like: PyTree) -> "StarNumbering":
+        return StarNumbering(self, joined(like)[0].size, signs=(1,))
+
+    def _lmo(self, direction: Array) -> Array:
+        return self._numbering(direction).lmo(direction)
+
+    def _contains(self, x: Array) -> Array:
+        margin = slack(x) * self.radius
+        return jnp.all(x >= -margin) & (jnp.sum(x) <= self.radius + margin)
+
+    def _project(self, y: Array) -> Array:
+        return project_sub_simplex(y, self.radius)
+
+    def _diameter(self, like: Array) -> Array:
+        return self.radius * math.sqrt(min(like.size, 2))
+
+
+class L1Ball(HasRadius, ArraySet):
+    """{x : ‖x‖₁ ≤ radius}.
+
+    >>> fw.L1Ball(2.0).lmo([1, -3]).tolist()
+    [0.0, 2.0]
+    """
+
+    radius: Number = 1.0
+
+    def _numbering(self, like: PyTree) -> "StarNumbering":
+        return StarNumbering(self, joined(like)[0].size, signs=(1, -1))
+
+    def _lmo(self, direction: Array) -> Array:
+        return self._numbering(direction).lmo(direction)
+
+    def _contains(self, x: Array) -> Array:
+        return jnp.sum(jnp.abs(x)) <= self.radius * (1 + slack(x))
+
+    def _project(self, y: Array) -> Array:
+        signs = jnp.sign(y)
+        inside = jnp.sum(jnp.abs(y)) <= self.radius
+        return jnp.where(inside, y, signs * project_sub_simplex(signs * y, self.radius))
+
+    def _diameter(self, like: Array) -> Array:
+        return 2 * self.radius
+
+
+class StarNumbering(Numbering):
+    """The points sign · radius · eᵢ for each sign in turn, then the origin.
+
+    In the ℓ1 ball the origin is no vertex, but with it a small x has small weights, and so keeps
+    its digits however loose the constraint.
+    """
+
+    on_axes = True
+
+    def __init__(self, domain: SubSimplex | L1Ball, size: int, signs: tuple[int, ...]) -> None:
+        self.domain, self.size, self.signs = domain, size, signs
+        self.shape = (1, len(signs) * size + 1)
+
+    def lmo(self, direction: Array) -> Array:
+        # The radius is left out of the comparison, where it could overflow.
+        coordinate, value = self.axes(argmin(self._spread(direction.ravel(), 0)))
+        vertex = jnp.where(jnp.arange(self.size) == coordinate, value, 0)
+        return vertex.astype(direction.dtype).reshape(direction.shape)
+
+    def _spread(self, values: Array, at_origin: Any) -> Array:
+        origin = jnp.full(1, at_origin, values.dtype)
+        return jnp.concatenate([sign * values for sign in self.signs] + [origin])
+
+    def scores(self, gradient: Array) -> Array:
+        return self._spread(self.domain.radius * gradient, 0)[None]
+
+    def combine(self, weights: Array) -> Array:
+        parts = weights[0, :-1].reshape(len(self.signs), self.size)
+        return self.domain.radius * (parts[0] - parts[1] if len(self.signs) > 1 else parts[0])
+
+    def decompose(self, x: Array) -> tuple[Array, Array]:
+        weights = jnp.maximum(self._spread(ratio(x, self.domain.radius), 0), 0)
+        weights = weights.at[-1].set(jnp.maximum(1 - weights.sum(), 0))
+        return (weights / weights.sum())[None], self.domain._contains(x)
+
+    def axes(self, index: Array) -> tuple[Array, Array]:
+        sign = jnp.where(index == self.shape[1] - 1, 0, jnp.where(index < self.size, 1, -1))
+        return index % self.size, sign * self.domain.radius

@@ -1,0 +1,1 @@
+"""Times fwjax beside other solvers: `python -m benchmarks --help`."""

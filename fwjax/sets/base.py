@@ -87,6 +87,11 @@ class Set(Module):
         """The shape of a point, if the fields fix it."""
         return None
 
+    def _template(self, dtype: Any) -> PyTree | None:
+        """Zeros shaped like a point, if the fields fix its shape."""
+        shape = self._shape()
+        return None if shape is None else jnp.zeros(shape, dtype)
+
     def _check(self, like: PyTree) -> None:
         """Raise ValueError if points cannot be shaped like `like`."""
         for name in self._scalars:

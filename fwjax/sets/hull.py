@@ -60,6 +60,8 @@ class ConvexHull(ArraySet):
 
 
 class HullNumbering(Numbering):
+    decomposes = False
+
     def __init__(self, rows: Array) -> None:
         self.rows = rows
         self.shape = (1, len(rows))

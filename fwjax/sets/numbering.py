@@ -1,7 +1,5 @@
 """Vertices by number, so that a dense weight vector covers them and none is stored."""
 
-from typing import ClassVar
-
 from jax import Array
 
 
@@ -16,7 +14,9 @@ class Numbering:
     # Each vertex is a multiple of one coordinate vector, so its image is one column of a matrix.
     on_axes: bool = False
     # x is stored and the weights follow from it, which keeps digits that weights would lose.
-    stores_point: ClassVar[bool] = False
+    stores_point: bool = False
+    # `decompose` finds weights for every feasible point, not only for vertices.
+    decomposes: bool = True
 
     def scores(self, gradient: Array) -> Array:
         """⟨gradient, vertex⟩ for every vertex, up to a constant in each block."""

@@ -1,0 +1,196 @@
+"""A pytree of sets as one set: their Cartesian product."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax.arrays import is_number_list
+from fwjax.module import PyTree
+from fwjax.numerics import norm
+from fwjax.sets.base import Query, Set
+from fwjax.sets.numbering import Numbering
+
+
+def as_set(domain: PyTree) -> Set:
+    """`domain` if it is a set, else the product of the sets in this pytree."""
+    return domain if isinstance(domain, Set) else Product(domain)
+
+
+def _is_factor(node: Any) -> bool:
+    return node is None or isinstance(node, Set) or (is_number_list(node) and len(node) > 0)
+
+
+class Product(Set):
+    """C₁ × C₂ × …, from a pytree of sets. Each set takes the part of x that lies in its place.
+
+    >>> both = fw.Product({"u": fw.Simplex(), "v": fw.Box(-1, 1)})
+    >>> jax.tree.map(lambda v: v.tolist(), both.lmo({"u": [2, 1], "v": [3]}))
+    {'u': [0.0, 1.0], 'v': [-1.0]}
+    """
+
+    factors: PyTree
+
+    def _converted(self) -> dict[str, Any]:
+        places, structure = jax.tree.flatten_with_path(self.factors, is_leaf=_is_factor)
+        if not places:
+            raise ValueError("domain must hold at least one set")
+        for path, leaf in places:
+            if not isinstance(leaf, Set):
+                is_class = isinstance(leaf, type)
+                seen = f"the class {leaf.__name__}; call it" if is_class else type(leaf).__name__
+                raise TypeError(
+                    "domain must be a set or a pytree of sets, "
+                    f"but domain{jax.tree_util.keystr(path)} is {seen}"
+                )
+        return {"factors": structure.unflatten([leaf for _, leaf in places])}
+
+    @property
+    def _sets(self) -> list[Set]:
+        return jax.tree.leaves(self.factors, is_leaf=_is_factor)
+
+    @property
+    def _structure(self) -> Any:
+        return jax.tree.structure(self.factors, is_leaf=_is_factor)
+
+    @property
+    def _estimates_error(self) -> bool:  # type: ignore[override]
+        return any(factor._estimates_error for factor in self._sets)
+
+    def _parts(self, x: PyTree) -> list[PyTree]:
+        try:
+            return self._structure.flatten_up_to(x)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"domain has the structure {self._structure}, "
+                f"which is no prefix of the structure of x, {jax.tree.structure(x)}"
+            ) from None
+
+    def _each(self, action: Callable, *points: PyTree) -> list:
+        """`action(factor, *parts)` for every factor."""
+        return [action(*row) for row in zip(self._sets, *map(self._parts, points), strict=True)]
+
+    def _map(self, action: Callable, *points: PyTree) -> PyTree:
+        return self._structure.unflatten(self._each(action, *points))
+
+    def lmo(self, direction: PyTree) -> PyTree:
+        return self._map(lambda factor, part: factor.lmo(part), direction)
+
+    def contains(self, x: PyTree) -> Array:
+        return jnp.stack(self._each(lambda factor, part: jnp.all(factor.contains(part)), x)).all()
+
+    def project(self, y: PyTree) -> PyTree:
+        return self._map(lambda factor, part: factor.project(part), y)
+
+    def diameter(self, like: PyTree) -> Array:
+        return norm(jnp.stack(self._each(lambda factor, part: factor.diameter(part), like)))
+
+    def _vouches_for(self, x: PyTree) -> Array | None:
+        answers = self._each(lambda factor, part: factor._vouches_for(part), x)
+        return None if any(answer is None for answer in answers) else jnp.stack(answers).all()
+
+    def _project_near(self, y: PyTree, x: PyTree) -> PyTree:
+        return self._map(lambda factor, *parts: factor._project_near(*parts), y, x)
+
+    def _template(self, dtype: Any) -> PyTree | None:
+        parts = [factor._template(dtype) for factor in self._sets]
+        return None if any(part is None for part in parts) else self._structure.unflatten(parts)
+
+    def _check(self, like: PyTree) -> None:
+        self._each(lambda factor, part: factor._check(part), like)
+
+    def _bound(self, like: PyTree) -> "Product":
+        return self._replace(factors=self._map(lambda factor, part: factor._bound(part), like))
+
+    def _start(self, like: PyTree) -> PyTree:
+        return self._map(lambda factor, part: factor._start(part), like)
+
+    def _numbering(self, like: PyTree) -> Numbering | None:
+        parts = self._each(lambda factor, part: factor._numbering(part), like)
+        if len(parts) == 1:
+            return parts[0]
+        if any(part is None for part in parts):
+            return None
+        sizes = [sum(map(jnp.size, jax.tree.leaves(part))) for part in self._parts(like)]
+        stacked = ProductNumbering(parts, sizes)
+        useful = sum(math.prod(part.shape) for part in parts)
+        if math.prod(stacked.shape) > max(8 * useful, 2**14):
+            return None
+        if stacked.stores_point and not all(part.decomposes for part in parts):
+            return None
+        return stacked
+
+    # An atom is the list of the factors' atoms.
+
+    def _search(self, direction: PyTree, query: Query) -> tuple[list, Array | float]:
+        hints = [None] * len(self._sets) if query.hint is None else query.hint
+        found = [
+            factor._search(part, query._replace(hint=hint))
+            for factor, part, hint in zip(self._sets, self._parts(direction), hints, strict=True)
+        ]
+        return [atom for atom, _ in found], sum(error for _, error in found)
+
+    def _score(self, atom: list, direction: PyTree) -> Array:
+        rows = zip(self._sets, atom, self._parts(direction), strict=True)
+        return jnp.stack([factor._score(own, part) for factor, own, part in rows]).sum()
+
+    def _mix(self, atoms: list, weights: Array) -> PyTree:
+        pairs = zip(self._sets, atoms, strict=True)
+        return self._structure.unflatten([factor._mix(own, weights) for factor, own in pairs])
+
+
+def _slices(sizes: list[int]) -> list[slice]:
+    return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]
+
+
+class ProductNumbering(Numbering):
+    """The factors' blocks, stacked. A short block repeats its last vertex to fill its row."""
+
+    def __init__(self, parts: list[Numbering], sizes: list[int]) -> None:
+        self.parts = parts
+        self.spans = _slices(sizes)
+        self.blocks = _slices([part.shape[0] for part in parts])
+        self.shape = (self.blocks[-1].stop, max(part.shape[1] for part in parts))
+        self.stores_point = any(part.stores_point for part in parts)
+        self.decomposes = all(part.decomposes for part in parts)
+
+    def _cut(self, x: Array) -> list[tuple[Numbering, Array]]:
+        return [(part, x[span]) for part, span in zip(self.parts, self.spans, strict=True)]
+
+    def _stack(self, pieces: list[Array], mode: str) -> Array:
+        return jnp.concatenate(
+            [jnp.pad(p, ((0, 0), (0, self.shape[1] - p.shape[1])), mode) for p in pieces]
+        )
+
+    def _unstack(self, weights: Array) -> list[tuple[Numbering, Array]]:
+        """Each factor's weights, with those of the copies added to the last vertex."""
+        pieces = []
+        for part, blocks in zip(self.parts, self.blocks, strict=True):
+            head, tail = jnp.split(weights[blocks], [part.shape[1] - 1], axis=1)
+            pieces.append((part, jnp.concatenate([head, tail.sum(1, keepdims=True)], axis=1)))
+        return pieces
+
+    def scores(self, gradient: Array) -> Array:
+        return self._stack([part.scores(own) for part, own in self._cut(gradient)], "edge")
+
+    def combine(self, weights: Array) -> Array:
+        return jnp.concatenate([part.combine(own) for part, own in self._unstack(weights)])
+
+    def displacement(self, shift: Array) -> Array:
+        return jnp.concatenate([part.displacement(own) for part, own in self._unstack(shift)])
+
+    def decompose(self, x: Array) -> tuple[Array, Array]:
+        weights, exact = zip(*(part.decompose(own) for part, own in self._cut(x)), strict=True)
+        return self._stack(list(weights), "constant"), jnp.stack(exact).all()
+
+    def snap(self, x: Array, weights: Array) -> Array:
+        return jnp.concatenate(
+            [
+                part.snap(x[span], own) if part.stores_point else part.combine(own)
+                for (part, own), span in zip(self._unstack(weights), self.spans, strict=True)
+            ]
+        )

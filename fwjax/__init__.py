@@ -1,9 +1,96 @@
 """Frank-Wolfe solvers in JAX: compiled, batched, differentiable and certified."""
 
+from fwjax import steps
+from fwjax.active_set.base import ActiveSet
+from fwjax.history import History
+from fwjax.iteration import iterate
+from fwjax.methods.base import StepKind
+from fwjax.methods.corrective import FullyCorrective
+from fwjax.methods.first_order import (
+    AwayStep,
+    BlendedPairwise,
+    DecompositionInvariant,
+    FrankWolfe,
+    Pairwise,
+)
+from fwjax.methods.wrappers import Lazy, Restarted
+from fwjax.objectives.inexact import InexactGradient, InexactObjective
+from fwjax.objectives.library import (
+    LeastSquares,
+    LinearModel,
+    Logistic,
+    MatrixCompletion,
+    PowerLoss,
+    Quadratic,
+)
+from fwjax.sets.approximate import ApproximateOracle
+from fwjax.sets.balls import L2Ball, LpBall
 from fwjax.sets.base import Set
+from fwjax.sets.birkhoff import Birkhoff
 from fwjax.sets.box import Box
+from fwjax.sets.capped import CappedSimplex, KSparse
+from fwjax.sets.ellipsoid import Ellipsoid
+from fwjax.sets.group import GroupBall
+from fwjax.sets.host import HostOracle
 from fwjax.sets.hull import ConvexHull
 from fwjax.sets.oracle import Oracle
+from fwjax.sets.ordered import OrderedWeightBall, Permutahedron
+from fwjax.sets.polytope import Polytope
+from fwjax.sets.product import Product
+from fwjax.sets.rank_one import NuclearBall, Spectraplex
 from fwjax.sets.simplex import L1Ball, Simplex, SubSimplex
+from fwjax.sets.spectral import Fantope, SchattenBall
+from fwjax.solution import Solution
+from fwjax.solve import minimize
+from fwjax.stopping import Status
 
-__all__ = ["Box", "ConvexHull", "L1Ball", "Oracle", "Set", "Simplex", "SubSimplex"]
+__all__ = [
+    "ActiveSet",
+    "ApproximateOracle",
+    "AwayStep",
+    "Birkhoff",
+    "BlendedPairwise",
+    "Box",
+    "CappedSimplex",
+    "ConvexHull",
+    "DecompositionInvariant",
+    "Ellipsoid",
+    "Fantope",
+    "FrankWolfe",
+    "FullyCorrective",
+    "GroupBall",
+    "History",
+    "HostOracle",
+    "InexactGradient",
+    "InexactObjective",
+    "KSparse",
+    "L1Ball",
+    "L2Ball",
+    "Lazy",
+    "LeastSquares",
+    "LinearModel",
+    "Logistic",
+    "LpBall",
+    "MatrixCompletion",
+    "NuclearBall",
+    "Oracle",
+    "OrderedWeightBall",
+    "Pairwise",
+    "Permutahedron",
+    "Polytope",
+    "PowerLoss",
+    "Product",
+    "Quadratic",
+    "Restarted",
+    "SchattenBall",
+    "Set",
+    "Simplex",
+    "Solution",
+    "Spectraplex",
+    "Status",
+    "StepKind",
+    "SubSimplex",
+    "iterate",
+    "minimize",
+    "steps",
+]

@@ -37,6 +37,11 @@ def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Array:
     return jnp.where(usable, numerator / jnp.where(usable, denominator, 1), otherwise)
 
 
+def take_finite(values: Array) -> Array:
+    """`values` with zeros in place of NaN and infinities."""
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
 def unit_scale(values: Array) -> Array:
     """`values` over their largest magnitude, so that squares neither overflow nor vanish."""
     return ratio(values, jnp.max(jnp.abs(values)))

@@ -83,6 +83,11 @@ class Set(Module):
         """
         return self.project(y)
 
+    @property
+    def _projects_exactly(self) -> bool:
+        """Whether `_project_near` is the projection itself, and so has higher derivatives too."""
+        return type(self)._project_near is Set._project_near
+
     def _shape(self) -> tuple[int, ...] | None:
         """The shape of a point, if the fields fix it."""
         return None

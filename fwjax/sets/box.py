@@ -75,7 +75,7 @@ class BoxNumbering(Numbering):
     def __init__(self, domain: Box, shape: tuple[int, ...]) -> None:
         self.lower = jnp.broadcast_to(domain.lower, shape).ravel()
         self.upper = jnp.broadcast_to(domain.upper, shape).ravel()
-        self.width = self.upper - self.lower
+        self.width = self.edges = self.upper - self.lower
         self.shape = (self.lower.size, 2)
 
     def scores(self, gradient: Array) -> Array:

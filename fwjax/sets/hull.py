@@ -10,7 +10,8 @@ from jax import Array
 from fwjax.arrays import as_array
 from fwjax.module import Condition, PyTree, finite
 from fwjax.numerics import argmin, dot, first_true, norm, unit_scale
-from fwjax.sets.base import ArraySet, joined
+from fwjax.sets.base import ArraySet, joined, slack
+from fwjax.sets.nearest import project_hull
 from fwjax.sets.numbering import Numbering
 
 
@@ -53,6 +54,15 @@ class ConvexHull(ArraySet):
     def _lmo(self, direction: Array) -> Array:
         best = argmin(dot(self._rows, unit_scale(direction).ravel()))
         return self._rows[best].reshape(direction.shape)
+
+    def _contains(self, x: Array) -> Array:
+        return abs(self._project(x) - x).max() <= slack(x) * abs(self.vertices).max()
+
+    def _vouches_for(self, x: PyTree) -> None:
+        return None  # the test is a solve of its own, too dear for a start
+
+    def _project(self, y: Array) -> Array:
+        return project_hull(y.ravel(), self._rows).reshape(y.shape)
 
     def _diameter(self, like: Array) -> Array:
         centred = self._rows - self._rows.mean(0)

@@ -18,9 +18,16 @@ class Numbering:
     # `decompose` finds weights for every feasible point, not only for vertices.
     decomposes: bool = True
 
+    # The length of an edge in each block, up to a common factor.
+    edges: Array | float = 1.0
+
     def scores(self, gradient: Array) -> Array:
         """⟨gradient, vertex⟩ for every vertex, up to a constant in each block."""
         raise NotImplementedError
+
+    def curvatures(self, diagonal: Array) -> Array:
+        """vᵀ diag(`diagonal`) v for every vertex v, or a stand-in; it only preconditions."""
+        return self.scores(diagonal**0.5) ** 2
 
     def combine(self, weights: Array) -> Array:
         """The point with these weights."""

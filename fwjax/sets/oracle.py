@@ -71,12 +71,16 @@ class TracedOracle(Set):
     def contains(self, x: PyTree) -> Array:
         return super().contains(x) if self.member is None else self.member(x)
 
+    def _allowance(self) -> Any:
+        """How far the score of `lmo` may lie above the least."""
+        return 0.0
+
     def _conditions(self) -> Iterable[Condition]:
         # An oracle with the wrong sign would report a gap of zero at the worst vertex.
         flat, split = ravel_pytree(self.like)
         probe = scrambled(flat.size, flat.dtype) - 0.5
         low, high = (ravel_pytree(self.lmo(split(sign * probe)))[0] for sign in (1, -1))
-        margin = slack(flat) * dot(abs(probe), abs(low) + abs(high))
+        margin = slack(flat) * dot(abs(probe), abs(low) + abs(high)) + self._allowance()
         excess: Any = dot(probe, low - high) - margin
         yield require(
             "lmo must minimise ⟨direction, v⟩, not maximise it", lambda e: ~(e > 0), excess

@@ -1,0 +1,86 @@
+"""The active set as data, and the operations that both of its kinds offer."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax.module import PyTree, Record
+from fwjax.numerics import epsilon
+from fwjax.objectives.models import Image, Model
+from fwjax.sets.base import Query
+
+
+class ActiveSet(Record):
+    """x as a convex combination. `Solution.decomposition` lists its points.
+
+    `weights` has a row for each block of the set (one, except for boxes and products of
+    simplices) and a column for each numbered vertex or stored atom. Each row sums to one.
+    """
+
+    weights: Array
+    point: Array | None = None  # a box's x, or a buffer's first atom, which is dense
+    atoms: PyTree = None  # a buffer's other atoms, in the set's compact form
+    filled: Array | None = None  # which of the buffer's slots hold an atom
+    newest: Array | None = None  # the slot of the oracle's last answer
+
+
+class Answer(NamedTuple):
+    """What asking the oracle gives."""
+
+    active: ActiveSet  # with the oracle's vertex in it, and x unchanged
+    scores: Array  # ⟨gradient, atom⟩, shaped like the weights
+    vertex: Array  # the index of the oracle's vertex in each block
+    error: Array  # how far the least score may lie above the least over the whole set
+    sound: Array  # false if the oracle was beaten by a point that it had returned before
+
+
+class Store:
+    """Operations on an `ActiveSet`, for one set and one layout of x."""
+
+    shape: tuple[int, int]
+    # Scoring the stored atoms is cheaper than asking the oracle.
+    caches_oracle = False
+
+    def hold(self, x: Array) -> tuple[ActiveSet, Array]:
+        """The active set of `x`, and whether the set vouches for `x`."""
+        raise NotImplementedError
+
+    def gradient(self, model: Model, dual: Array) -> Any:
+        """The gradient, in the form that `scores` and `ask` take."""
+        return model.gradient(dual)
+
+    def scores(self, active: ActiveSet, gradient: Any) -> Array:
+        raise NotImplementedError
+
+    def ask(self, active: ActiveSet, gradient: Any, query: Query) -> Answer:
+        raise NotImplementedError
+
+    def point(self, active: ActiveSet) -> Array:
+        raise NotImplementedError
+
+    def displacement(self, active: ActiveSet, shift: Array) -> Array:
+        """How x moves when the weights move by `shift`."""
+        raise NotImplementedError
+
+    def images(self, model: Model, active: ActiveSet, index: Array) -> Image:
+        """For a single block: the stacked images of the atoms in `index`."""
+        raise NotImplementedError
+
+    def moved(self, active: ActiveSet, shift: Array, size: Array) -> ActiveSet:
+        return active._replace(weights=shifted(active.weights, shift, size))
+
+    def jumped(self, active: ActiveSet, index: Array) -> ActiveSet:
+        """All weight on one vertex, given as an index for each block."""
+        return active._replace(weights=one_hot(index, active.weights))
+
+
+def one_hot(index: Array, like: Array) -> Array:
+    return (index[:, None] == jnp.arange(like.shape[1], dtype=index.dtype)).astype(like.dtype)
+
+
+def shifted(weights: Array, shift: Array, size: Any) -> Array:
+    """`weights + size · shift`, with weights that cancel set to zero and rows that sum to one."""
+    moved = weights + size * shift
+    moved = jnp.where(moved > 4 * epsilon(weights) * weights, moved, 0)
+    return moved / jnp.sum(moved, axis=1, keepdims=True)

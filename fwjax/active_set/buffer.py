@@ -1,0 +1,179 @@
+"""Weights over a fixed number of stored atoms, for sets known only through their oracle.
+
+Slot 0 is the *anchor*, a dense feasible point: at first the start, later also whatever a full
+buffer merges into it. The other slots hold the oracle's answers in the set's compact form.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax.active_set.base import ActiveSet, Answer, Store
+from fwjax.layout import Layout, flatten
+from fwjax.module import PyTree
+from fwjax.numerics import argmin, dot, epsilon, first_true, ratio, select, take_finite, when
+from fwjax.objectives.models import Image, Model
+from fwjax.sets.base import Query, Set, slack
+from fwjax.sparse import SparseMatrix
+
+
+def atom_shapes(domain: Set, layout: Layout) -> PyTree:
+    query = Query(None, jnp.int32(0), jnp.bool_(True))
+    return jax.eval_shape(lambda: domain._search(layout.zeros(), query)[0])
+
+
+class BufferStore(Store):
+    caches_oracle = True
+
+    def __init__(self, domain: Set, layout: Layout, slots: int) -> None:
+        self.domain, self.layout = domain, layout
+        self.shape = (1, slots)
+
+    def hold(self, x: Array) -> tuple[ActiveSet, Array]:
+        slots = self.shape[1]
+        atoms = jax.tree.map(
+            lambda leaf: jnp.zeros((slots - 1, *leaf.shape), leaf.dtype),
+            atom_shapes(self.domain, self.layout),
+        )
+        first = jnp.arange(slots) == 0
+        feasible = self.domain._vouches_for(self.layout.unflatten(x))
+        active = ActiveSet(first[None].astype(x.dtype), x, atoms, first, jnp.int32(1))
+        return active, jnp.bool_(False) if feasible is None else feasible
+
+    def holds_all(self, active: ActiveSet) -> Array:
+        """Whether the set, which must be able to tell, contains every stored atom."""
+
+        def contains(x: Array) -> Any:
+            return self.domain._vouches_for(self.layout.unflatten(x))
+
+        def check(carry: tuple) -> tuple:
+            return carry[0] + 1, contains(self._expand(self._atom(active, carry[0])))
+
+        count = jnp.sum(jnp.asarray(active.filled))  # slots fill in order
+        start = (jnp.int32(1), contains(_anchor(active)))
+        return jax.lax.while_loop(lambda carry: carry[1] & (carry[0] < count), check, start)[1]
+
+    def gradient(self, model: Model, dual: Array) -> Any:
+        if self.domain._rank_one and model.sampling is not None:
+            return model.sampling.scattered(dual)
+        return self.layout.unflatten(model.gradient(dual))
+
+    def scores(self, active: ActiveSet, gradient: Any) -> Array:
+        if isinstance(gradient, SparseMatrix):
+            anchor = _anchor(active).reshape(gradient.shape)[gradient.rows, gradient.cols]
+            first = dot(gradient.values, anchor)
+        else:
+            first = dot(flatten(gradient), _anchor(active))
+        others = jax.vmap(lambda atom: self.domain._score(atom, gradient))(active.atoms)
+        return _padded(jnp.concatenate([first[None], others]), active)
+
+    def ask(self, active: ActiveSet, gradient: Any, query: Query) -> Answer:
+        hint = self._atom(active, jnp.asarray(active.newest))
+        atom, error = self.domain._search(_harmless(gradient), query._replace(hint=hint))
+        score = self.domain._score(atom, gradient)
+        # A non-finite atom shows in the score, and must not spoil x from a slot without weight.
+        atom = jax.tree.map(take_finite, atom)
+        active, scores, slot = self._insert(active, self.scores(active, gradient)[0], atom, score)
+        lead = score - jnp.min(scores)
+        sound = ~(lead > error + self._score_rounding(active, gradient, atom, scores))
+        if self.domain._estimates_error:
+            sound |= ~query.certify
+        return Answer(active, scores, slot[None], jnp.maximum(error - lead, 0), sound)
+
+    def _score_rounding(self, active: ActiveSet, gradient: Any, atom: Any, scores: Array) -> Array:
+        """Far more than rounding explains, so that only a wrong oracle exceeds it."""
+        if self.domain._rank_one:
+            return jnp.array(jnp.inf, scores.dtype)
+        reach = dot(abs(flatten(gradient)), abs(self._expand(atom)) + abs(_anchor(active)))
+        return slack(scores) ** 0.5 * (reach + jnp.max(abs(scores)))
+
+    def _insert(
+        self, active: ActiveSet, scores: Array, atom: PyTree, score: Array
+    ) -> tuple[ActiveSet, Array, Array]:
+        """Find `atom` among the slots, or give it one, without moving x."""
+        weights, filled = active.weights[0], jnp.asarray(active.filled)
+        is_anchor = False if self.domain._rank_one else _same(self._expand(atom), _anchor(active))
+        stored = jax.vmap(lambda other: _same(atom, other))(active.atoms)
+        matches = filled & jnp.concatenate([jnp.array([is_anchor]), stored])
+        known = jnp.any(matches)
+        # Take an empty slot, else the unused atom that scores worst, else merge the lightest.
+        worth = jnp.where(filled, -take_finite(scores), -jnp.inf)
+        full = jnp.all(weights[1:] > 0)
+        spare = 1 + argmin(jnp.where(full, weights, jnp.where(weights > 0, jnp.inf, worth))[1:])
+        slot = jnp.where(known, first_true(matches), spare)
+
+        def merge(held: tuple) -> tuple:
+            anchor, weights, scores = held
+            lightest = self._expand(self._atom(active, slot))
+            total = weights[0] + weights[slot]
+            keep, add = ratio(weights[0], total), ratio(weights[slot], total)
+            low, high = jnp.minimum(anchor, lightest), jnp.maximum(anchor, lightest)
+            return (
+                jnp.clip(keep * anchor + add * lightest, low, high),
+                weights.at[0].set(total).at[slot].set(0),
+                scores.at[0].set(keep * scores[0] + add * scores[slot]),
+            )
+
+        anchor, weights, scores = when(full & ~known, merge, (_anchor(active), weights, scores))
+        row = jnp.maximum(slot - 1, 0)
+        written = select(known, self._atom(active, row + 1), atom)
+        atoms = jax.tree.map(lambda rows, new: rows.at[row].set(new), active.atoms, written)
+        active = ActiveSet(weights[None], anchor, atoms, filled.at[slot].set(True), row + 1)
+        return active, _padded(scores.at[slot].set(score), active), slot
+
+    def _atom(self, active: ActiveSet, slot: Array) -> PyTree:
+        return jax.tree.map(lambda rows: rows[slot - 1], active.atoms)
+
+    def _expand(self, atom: PyTree) -> Array:
+        stacked = jax.tree.map(lambda leaf: leaf[None], atom)
+        return flatten(self.domain._mix(stacked, jnp.ones(1, self.layout.dtype)))
+
+    def point(self, active: ActiveSet) -> Array:
+        return self.displacement(active, active.weights)
+
+    def displacement(self, active: ActiveSet, shift: Array) -> Array:
+        return shift[0, 0] * _anchor(active) + flatten(self.domain._mix(active.atoms, shift[0, 1:]))
+
+    def images(self, model: Model, active: ActiveSet, index: Array) -> Image:
+        atoms = self._atom(active, jnp.maximum(index, 1))
+        anchored = (index == 0)[:, None]
+        if self.domain._rank_one and model.sampling is not None:
+            images = jax.vmap(model.sampling.times_rank_one)(atoms.left, atoms.right)
+            return jnp.where(anchored, model.lift(_anchor(active)), images)
+        points = jnp.where(anchored, _anchor(active), jax.vmap(self._expand)(atoms))
+        return jax.vmap(model.lift)(points)
+
+    def jumped(self, active: ActiveSet, index: Array) -> ActiveSet:
+        # The old anchor may be infeasible, so the oracle's vertex takes its place.
+        vertex = self._expand(self._atom(active, jnp.maximum(index[0], 1)))
+        return self.hold(jnp.where(index[0] == 0, _anchor(active), vertex))[0]
+
+
+def _anchor(active: ActiveSet) -> Array:
+    assert active.point is not None
+    return active.point
+
+
+def _padded(scores: Array, active: ActiveSet) -> Array:
+    """An empty slot gets the worst score, so that nothing moves towards it."""
+    filled = jnp.asarray(active.filled)
+    return jnp.where(filled, scores, jnp.max(jnp.where(filled, scores, -jnp.inf)))[None]
+
+
+def _harmless(gradient: Any) -> Any:
+    """A direction with the same minimisers. NaN could hang an oracle, and zero divide in it."""
+    if isinstance(gradient, SparseMatrix):
+        return gradient._replace(values=take_finite(gradient.values))
+    direction = jax.tree.map(take_finite, gradient)
+    return select(jnp.any(flatten(direction) != 0), direction, jax.tree.map(jnp.ones_like, gradient))
+
+
+def _same(atom: PyTree, other: PyTree) -> Array:
+    def equal(a: Array, b: Array) -> Array:
+        if jnp.issubdtype(a.dtype, jnp.floating):
+            return jnp.all(abs(a - b) <= 4 * epsilon(a) * abs(a))
+        return jnp.all(a == b)
+
+    return jnp.all(jnp.stack(jax.tree.leaves(jax.tree.map(equal, atom, other))))

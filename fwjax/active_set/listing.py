@@ -1,0 +1,47 @@
+"""An active set spelled out as points and their weights, on the host."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fwjax.active_set.base import ActiveSet, Store, one_hot
+from fwjax.active_set.buffer import BufferStore
+from fwjax.active_set.numbered import NumberedStore
+from fwjax.layout import Layout, flatten
+from fwjax.module import PyTree, cast
+from fwjax.sets.product import as_set
+
+
+def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]:
+    if active.weights.ndim != 2:
+        raise ValueError("decomposition takes one solution; index the batch with jax.tree.map")
+    layout = Layout.of(x, flatten(x).dtype)
+    domain = cast(as_set(domain), layout.dtype)._bound(layout.zeros())
+    numbering = domain._numbering(layout.zeros())
+    weights = np.asarray(active.weights)
+    store: Store = (
+        BufferStore(domain, layout, weights.shape[1])
+        if numbering is None
+        else NumberedStore(numbering, layout)
+    )
+    if store.shape != weights.shape:
+        raise ValueError("domain is not the set that this solution was found on")
+
+    if len(weights) == 1:
+        index = np.flatnonzero(weights[0])[:, None]
+        shares = weights[0, index[:, 0]]
+    else:
+        # Lay each block's weights along [0, 1]; every stretch between two cuts is one vertex.
+        ends = np.cumsum(weights, axis=1, dtype=np.float64)
+        ends /= ends[:, -1:]
+        cuts = np.unique(np.append(ends, 0))
+        index = np.stack([np.searchsorted(row, cuts[:-1], side="right") for row in ends], axis=1)
+        shares = np.diff(cuts)
+
+    def point(vertex: Array) -> PyTree:
+        if numbering is not None:
+            return layout.unflatten(numbering.combine(one_hot(vertex, active.weights)))
+        return layout.unflatten(store.displacement(active, one_hot(vertex, active.weights)))
+
+    return jnp.asarray(shares, layout.dtype), jax.vmap(point)(jnp.asarray(index))

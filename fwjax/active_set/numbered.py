@@ -1,0 +1,53 @@
+"""Weights over all the vertices of a set that can number them."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax.active_set.base import ActiveSet, Answer, Store, one_hot, shifted
+from fwjax.layout import Layout
+from fwjax.numerics import argmin
+from fwjax.objectives.models import Image, Model
+from fwjax.sets.base import Query
+from fwjax.sets.numbering import Numbering
+
+
+class NumberedStore(Store):
+    def __init__(self, numbering: Numbering, layout: Layout) -> None:
+        self.numbering, self.layout = numbering, layout
+        self.shape = numbering.shape
+
+    def hold(self, x: Array) -> tuple[ActiveSet, Array]:
+        weights, feasible = self.numbering.decompose(x)
+        weights = weights.astype(x.dtype)
+        point = self.numbering.snap(x, weights) if self.numbering.stores_point else None
+        return ActiveSet(weights, point), feasible
+
+    def scores(self, active: ActiveSet, gradient: Array) -> Array:
+        return self.numbering.scores(gradient)
+
+    def ask(self, active: ActiveSet, gradient: Array, query: Query) -> Answer:
+        scores = self.scores(active, gradient)
+        return Answer(active, scores, argmin(scores), jnp.zeros((), scores.dtype), jnp.bool_(True))
+
+    def point(self, active: ActiveSet) -> Array:
+        return self.numbering.combine(active.weights) if active.point is None else active.point
+
+    def displacement(self, active: ActiveSet, shift: Array) -> Array:
+        return self.numbering.displacement(shift)
+
+    def images(self, model: Model, active: ActiveSet, index: Array) -> Image:
+        if self.numbering.on_axes:
+            coordinate, value = self.numbering.axes(index)
+            return model.lift_axes(coordinate, value.astype(self.layout.dtype), self.layout.size)
+        return jax.vmap(model.lift)(self.numbering.vertices(index))
+
+    def moved(self, active: ActiveSet, shift: Array, size: Array) -> ActiveSet:
+        if active.point is None:
+            return super().moved(active, shift, size)
+        x = active.point + size * self.displacement(active, shift)
+        return self.hold(self.numbering.snap(x, shifted(active.weights, shift, size)))[0]
+
+    def jumped(self, active: ActiveSet, index: Array) -> ActiveSet:
+        weights = one_hot(index, active.weights)
+        return ActiveSet(weights, None if active.point is None else self.numbering.combine(weights))

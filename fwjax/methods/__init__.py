@@ -1,0 +1,1 @@
+"""Methods: each chooses a move. The driver owns stopping, restarts and the certificate."""

@@ -1,0 +1,179 @@
+"""What a method sees at an iterate, and how its move becomes the next iterate."""
+
+import enum
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax.active_set.base import ActiveSet, one_hot
+from fwjax.module import Module, Record
+from fwjax.numerics import argmin, first_true, ratio
+from fwjax.objectives.models import Image, along
+from fwjax.problem import Problem
+from fwjax.steps import Exact, Line, StepRule
+
+
+class StepKind(enum.IntEnum):
+    """The kinds of step in `History.kind`. A drop step is an away or pairwise step cut short.
+
+    >>> fw.StepKind(1).name
+    'FRANK_WOLFE'
+    """
+
+    NONE = 0
+    FRANK_WOLFE = 1
+    AWAY = 2
+    PAIRWISE = 3
+    DROP = 4
+    CORRECTIVE = 5
+
+
+class Iterate(Record):
+    """The part of the state that a step changes."""
+
+    active: ActiveSet
+    image: Image
+    drift: Array  # grows with each update of a cached image; zero when it is freshly computed
+    rule_memory: Array
+    method_memory: Array
+
+
+class Gaps(NamedTuple):
+    """What the scores say. `toward` and `away` hold an index for each block."""
+
+    scores: Array  # ⟨∇f(x), atom⟩, less the least in its block
+    toward: Array  # the Frank-Wolfe vertex v
+    away: Array  # the active vertex s with the worst score
+    frank_wolfe: Array  # ⟨∇f(x), x − v⟩
+    strong: Array  # the strong Wolfe gap ⟨∇f(x), s − v⟩
+
+    @classmethod
+    def of(cls, scores: Array, weights: Array) -> "Gaps":
+        # Sums of non-negative terms: no gap is a small difference of large numbers.
+        scores = scores - jnp.min(scores, axis=1, keepdims=True)
+        held = jnp.where(weights > 0, scores, -1)
+        worst = jnp.max(held, axis=1, keepdims=True)
+        toward, away = first_true(scores == 0), first_true(held == worst)
+        return cls(scores, toward, away, jnp.sum(weights * scores), jnp.sum(worst))
+
+
+class View(NamedTuple):
+    """All that a method may base its move on."""
+
+    iterate: Iterate
+    gaps: Gaps
+    value: Array
+    lower_bound: Array
+    step: Array
+    threshold: Array | None  # e^−γ times the gap at the last restart; None without restarts
+    tolerance: Array  # the gap that ends the run
+    reference: Array  # the gap at the start
+
+
+class Move(NamedTuple):
+    shift: Array  # the direction in the weights
+    change: Image  # the direction in the image
+    limit: Array  # the largest feasible step
+    kind: Any
+
+
+class Step(NamedTuple):
+    iterate: Iterate
+    size: Array
+    kind: Array
+
+
+class Method(Module):
+    """The base of the methods, which choose the direction; `step` chooses how far to go."""
+
+    # It moves between the atoms of the active set, which must therefore be kept apart.
+    _keeps_atoms: ClassVar[bool] = True
+    # So many steps without progress are nothing unusual.
+    _patience: ClassVar[int] = 16
+    _default_max_steps: ClassVar[int] = 200_000
+
+    step: StepRule = Exact()
+
+    def _converted(self) -> dict[str, Any]:
+        name, rule = type(self).__name__, type(self.step).__name__
+        if not isinstance(self.step, StepRule):
+            raise TypeError(f"step must be a rule such as fw.steps.Exact(), not {self.step!r}")
+        if self.step._frank_wolfe_only and self._keeps_atoms:
+            raise ValueError(f"{name} cannot use step={rule}, whose formula holds only for FrankWolfe")
+        return {}
+
+    def _check(self, problem: Problem) -> None:
+        """Raise ValueError if the method cannot work on this problem."""
+
+    def _measure(self, gaps: Gaps) -> Array:
+        """The gap that each restart cuts."""
+        return gaps.strong
+
+    def _move(self, problem: Problem, view: View) -> Move:
+        raise NotImplementedError
+
+    def _advance(self, problem: Problem, view: View) -> Step:
+        return take_move(problem, view, self._move(problem, view), self.step)
+
+
+def between(problem: Problem, view: View, toward: Array, away: Array, gain: Any, lose: Any) -> Move:
+    """The direction gain·(v − x) + lose·(x − s), with `gain` and `lose` each 0 or 1."""
+    active, image = view.iterate.active, view.iterate.image
+    weights = active.weights
+    gain, lose = (jnp.asarray(flag).astype(weights.dtype) for flag in (gain, lose))
+    v, s = one_hot(toward, weights), one_hot(away, weights)
+    shift = gain * v - lose * s + (lose - gain) * weights
+
+    held = jnp.take_along_axis(weights, away[:, None], axis=1, mode="promise_in_bounds")[:, 0]
+    outflow = 1 - (1 - gain) * held - gain * (toward == away)
+    limit = jnp.min(ratio(held, outflow, jnp.inf))
+    limit = jnp.where(lose == 0, 1, jnp.where(limit < jnp.inf, limit, 0))
+
+    if len(weights) == 1:
+        ends = problem.store.images(problem.model, active, jnp.concatenate([toward, away]))
+        change = jax.tree.map(
+            lambda end, here: gain * end[0] - lose * end[1] + (lose - gain) * here, ends, image
+        )
+    else:
+        change = problem.model.lift(problem.store.displacement(active, shift))
+    away_kind = jnp.where(gain == 0, StepKind.AWAY, StepKind.PAIRWISE)
+    return Move(shift, change, limit, jnp.where(lose == 0, StepKind.FRANK_WOLFE, away_kind))
+
+
+def best_active(view: View) -> Array:
+    return argmin(jnp.where(view.iterate.active.weights > 0, view.gaps.scores, jnp.inf))
+
+
+def line_of(problem: Problem, view: View, move: Move) -> Line:
+    store, active = problem.store, view.iterate.active
+    exposed = not problem.model.cached
+    return Line(
+        value=view.value,
+        slope=jnp.sum(move.shift * view.gaps.scores),
+        limit=move.limit,
+        step=view.step,
+        gap=view.gaps.frank_wolfe,
+        lower_bound=view.lower_bound,
+        squared_length=lambda: jnp.sum(store.displacement(active, move.shift) ** 2),
+        _model=problem.model,
+        _image=view.iterate.image,
+        _change=move.change,
+        _end=store.point(store.moved(active, move.shift, move.limit)) if exposed else None,
+    )
+
+
+def take_move(problem: Problem, view: View, move: Move, rule: StepRule) -> Step:
+    iterate = view.iterate
+    size, memory = rule._safe_size(line_of(problem, view, move), iterate.rule_memory)
+    active = problem.store.moved(iterate.active, move.shift, size)
+    if problem.model.cached:
+        # A long away step multiplies the error in the image by its size.
+        image, drift = along(iterate.image, size, move.change), iterate.drift + 1 + size
+    else:
+        image, drift = problem.store.point(active), iterate.drift
+    dropped = (move.kind != StepKind.FRANK_WOLFE) & (size >= move.limit)
+    kind = jnp.where(dropped, StepKind.DROP, move.kind).astype(jnp.int32)
+    moved = iterate._replace(active=active, image=image, drift=drift, rule_memory=memory)
+    return Step(moved, size, kind)

@@ -1,0 +1,12 @@
+"""The method behind `method=None`."""
+
+from fwjax.methods.base import Method
+from fwjax.methods.corrective import FullyCorrective
+from fwjax.methods.first_order import BlendedPairwise, DecompositionInvariant
+from fwjax.problem import Problem
+
+
+def default_method(problem: Problem) -> Method:
+    if problem.model.has_hessian:
+        return FullyCorrective()
+    return DecompositionInvariant() if problem.store.shape[0] > 1 else BlendedPairwise()

@@ -1,0 +1,1 @@
+"""Objectives as users state them (`library`) and as the solver sees them (`models`)."""

@@ -1,0 +1,88 @@
+"""What the solver asks of an objective, and the objective that any function makes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax.arrays import as_point
+from fwjax.hoist import Hoisted, Partial, hoist
+from fwjax.layout import Layout, flatten
+from fwjax.module import Module, PyTree, cast, static
+from fwjax.objectives.models import Model, Plain, can_differentiate_twice
+
+
+class Objective(Module):
+    """A function whose structure the solver can use. Call it to get f(x)."""
+
+    def __call__(self, x: PyTree) -> Array:
+        x = as_point("x", x)
+        layout = Layout.of(x, jnp.result_type(*jax.tree.leaves(x), self._dtype() or 1.0))
+        self._check(layout)
+        model = cast(self, layout.dtype)._model(layout)
+        return model.evaluate(model.lift(flatten(x).astype(layout.dtype)))[0]
+
+    def _model(self, layout: Layout) -> Model:
+        raise NotImplementedError
+
+    def _shape(self) -> tuple[int, ...] | None:
+        """The shape of x, if the data fixes it."""
+        return None
+
+    def _dtype(self) -> Any:
+        """The dtype of the data, if there is any."""
+        return None
+
+    def _check(self, layout: Layout) -> None:
+        """Raise ValueError if x cannot have this layout."""
+
+    def _in_dtype(self, dtype: Any) -> "Objective":
+        return cast(self, dtype)
+
+    def _aux(self, x: PyTree) -> PyTree:
+        return None
+
+
+def hoist_scalar(name: str, function: Callable, example: Array) -> tuple[Hoisted, bool]:
+    """`function`, checked to give one real number, and whether it has a second derivative."""
+
+    def checked(x: Array) -> Array:
+        value = function(x)
+        if isinstance(value, tuple | list | dict) or value is None:
+            hint = "; pass has_aux=True if it returns (value, aux)" if name == "fun" else ""
+            raise ValueError(f"{name} must return a scalar, not {type(value).__name__}{hint}")
+        if jnp.shape(value) != ():
+            raise ValueError(f"{name} must return a scalar, not shape {jnp.shape(value)}")
+        if jnp.iscomplexobj(value):
+            raise ValueError(f"{name} must return a real scalar, not a complex one")
+        return jnp.asarray(value).astype(x.dtype)
+
+    hoisted = hoist(checked, example)
+    return hoisted, can_differentiate_twice(hoisted, example)
+
+
+class Function(Objective):
+    """A user's `fun(x, *args)`."""
+
+    function: Partial
+    has_aux: bool = static()
+
+    def _call(self, x: PyTree) -> tuple[Any, PyTree]:
+        result = self.function(x)
+        if not self.has_aux:
+            return result, None
+        if not (isinstance(result, tuple | list) and len(result) == 2):
+            raise ValueError("with has_aux=True, fun must return a pair (value, aux)")
+        return result[0], result[1]
+
+    def _model(self, layout: Layout) -> Model:
+        example = jnp.zeros(layout.size, layout.dtype)
+        return Plain(*hoist_scalar("fun", lambda x: self._call(layout.unflatten(x))[0], example))
+
+    def _in_dtype(self, dtype: Any) -> "Function":
+        return self  # the arguments are the user's own
+
+    def _aux(self, x: PyTree) -> PyTree:
+        return self._call(x)[1] if self.has_aux else None

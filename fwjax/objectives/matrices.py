@@ -1,0 +1,200 @@
+"""The data matrix of a structured objective: dense, sparse, or a sampling of entries."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax, vmap
+from jax.experimental import sparse as jax_sparse
+
+from fwjax.arrays import as_array, as_real, on_device, working_dtype
+from fwjax.module import Record, is_traced, static
+from fwjax.numerics import dot
+from fwjax.sparse import SparseMatrix, accumulate, take
+
+
+class Matrix(Record):
+    """A linear map A. Every subclass has a `shape`."""
+
+    def times(self, x: Array) -> Array:
+        """A x."""
+        raise NotImplementedError
+
+    def transposed_times(self, r: Array) -> Array:
+        """Aᵀ r."""
+        raise NotImplementedError
+
+    def columns(self, index: Array, scale: Array) -> Array:
+        """Row k is scale[k] · A[:, index[k]]."""
+        raise NotImplementedError
+
+    def squared_norms(self, weights: Array) -> Array:
+        """The diagonal of Aᵀ diag(weights) A."""
+        raise NotImplementedError
+
+
+class Dense(Matrix):
+    array: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    def times(self, x: Array) -> Array:
+        return dot(self.array, x)
+
+    def transposed_times(self, r: Array) -> Array:
+        return dot(r, self.array)  # many times faster on XLA's CPU back end than A.T @ r
+
+    def columns(self, index: Array, scale: Array) -> Array:
+        return scale[:, None] * take(self.array.T, index)
+
+    def squared_norms(self, weights: Array) -> Array:
+        return jnp.sum(weights[:, None] * self.array**2, axis=0)
+
+
+class Sparse(Matrix):
+    """Entries sorted by column; those of column j lie between starts[j] and starts[j + 1]."""
+
+    entries: SparseMatrix
+    starts: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.entries.shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.entries.values.dtype
+
+    def times(self, x: Array) -> Array:
+        return self.entries @ x
+
+    def transposed_times(self, r: Array) -> Array:
+        return r @ self.entries
+
+    def squared_norms(self, weights: Array) -> Array:
+        return weights @ self.entries._replace(values=self.entries.values**2)
+
+    def columns(self, index: Array, scale: Array) -> Array:
+        entries, height = self.entries, self.shape[0]
+        window = jnp.arange(2 * entries.values.size // self.shape[1] + 8, dtype=self.starts.dtype)
+
+        def column(start: Array, stop: Array) -> Array:
+            def add_window(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                places = carry[0] + window
+                values = jnp.where(places < stop, entries.values.at[places].get(mode="clip"), 0)
+                rows = entries.rows.at[places].get(mode="clip")
+                return carry[0] + window.size, carry[1].at[rows].add(values)
+
+            empty = jnp.zeros(height, entries.values.dtype)
+            return lax.while_loop(lambda carry: carry[0] < stop, add_window, (start, empty))[1]
+
+        return scale[:, None] * vmap(column)(self.starts[index], self.starts[index + 1])
+
+    def lengths(self, index: Array) -> Array:
+        return self.starts[index + 1] - self.starts[index]
+
+    def packed_columns(self, index: Array, scale: Array, room: int) -> SparseMatrix:
+        """The scaled columns in `index` as a sparse matrix, cut off after `room` entries."""
+        lengths = self.lengths(index)
+        ends = jnp.cumsum(lengths)
+        places = jnp.arange(room, dtype=ends.dtype)
+        owner = jnp.cumsum(jnp.zeros(room, ends.dtype).at[ends[:-1]].add(1, mode="drop"))
+        source = jnp.where(places < ends[-1], (self.starts[index] - ends + lengths)[owner] + places, 0)
+        values = jnp.where(places < ends[-1], take(self.entries.values, source) * scale[owner], 0)
+        shape = (self.shape[0], index.size)
+        return SparseMatrix(take(self.entries.rows, source), owner, values, shape)
+
+
+class Sampling(Matrix):
+    """The map from a flattened matrix of shape `of` to its entries at (rows, cols)."""
+
+    rows: Array
+    cols: Array
+    of: tuple[int, int] = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.rows.size, self.of[0] * self.of[1])
+
+    def times(self, x: Array) -> Array:
+        return x.reshape(self.of)[self.rows, self.cols]
+
+    def times_rank_one(self, left: Array, right: Array) -> Array:
+        return take(left, self.rows) * take(right, self.cols)
+
+    def scattered(self, r: Array) -> SparseMatrix:
+        return SparseMatrix(self.rows, self.cols, r, self.of)
+
+    def transposed_times(self, r: Array) -> Array:
+        return self.scattered(r).dense().ravel()
+
+    def squared_norms(self, weights: Array) -> Array:
+        return self.transposed_times(weights)
+
+    def columns(self, index: Array, scale: Array) -> Array:
+        row, col = jnp.divmod(index[:, None], self.of[1])
+        return jnp.where((self.rows == row) & (self.cols == col), scale[:, None], 0)
+
+
+def as_matrix(name: str, value: Any) -> Any:
+    """A JAX array, or `Sparse` for SciPy and JAX sparse matrices."""
+    if isinstance(value, Sparse):
+        return value
+    if isinstance(value, jax_sparse.BCSR):
+        value = value.to_bcoo()
+    if isinstance(value, jax_sparse.BCOO) or scipy.sparse.issparse(value):
+        if len(value.shape) != 2:
+            raise ValueError(f"{name} must have 2 dimension(s), not shape {value.shape}")
+        read = _from_bcoo if isinstance(value, jax_sparse.BCOO) else _from_scipy
+        matrix = read(name, value)
+    else:
+        matrix = as_array(name, value, ndim=2)
+    if 0 in matrix.shape:
+        raise ValueError(f"{name} is empty: it has shape {matrix.shape}")
+    return matrix
+
+
+def as_operator(matrix: Any) -> Dense | Sparse:
+    return matrix if isinstance(matrix, Sparse) else Dense(matrix)
+
+
+def _from_scipy(name: str, value: Any) -> Sparse:
+    value = value.tocsc()
+    count = int(value.indptr[-1])
+    if max(count, *value.shape) >= 2**31 - 2**27:
+        raise ValueError(f"{name} has {count} non-zeros in shape {value.shape}; the limit is 2e9")
+    # Rounding the count up by at most a sixteenth lets similar matrices share a compiled solve.
+    unit = 1 << max(count.bit_length() - 5, 4)
+    room = (count // unit + 1) * unit
+
+    def padded(array: np.ndarray, dtype: Any) -> Array:
+        result = np.zeros(room, dtype)
+        result[:count] = array[:count]
+        return on_device(result)
+
+    data = as_real(name, value.data)
+    cols = np.repeat(np.arange(value.shape[1], dtype=np.int32), np.diff(value.indptr))
+    rows, values = padded(value.indices, np.int32), padded(data, working_dtype(data.dtype))
+    entries = SparseMatrix(rows, padded(cols, np.int32), values, tuple(map(int, value.shape)))
+    return Sparse(entries, on_device(value.indptr, np.int32))
+
+
+def _from_bcoo(name: str, value: Any) -> Sparse:
+    if value.n_batch or value.n_dense:
+        value = value.update_layout(n_batch=0, n_dense=0)
+    height, width = value.shape
+    if not is_traced(value):
+        data, (rows, cols) = as_real(name, np.asarray(value.data)), np.asarray(value.indices).T
+        real = (rows < height) & (cols < width)  # BCOO pads with indices out of range
+        entries = (data[real].astype(working_dtype(data.dtype)), (rows[real], cols[real]))
+        return _from_scipy(name, scipy.sparse.coo_array(entries, shape=value.shape))
+    rows, cols = jnp.pad(value.indices.astype(jnp.int32), ((0, 1), (0, 0))).T
+    real = (rows < height) & (cols < width)
+    values = jnp.pad(as_array(name, value.data), (0, 1))
+    rows, cols, values = (jnp.where(real, array, 0) for array in (rows, cols, values))
+    order = jnp.argsort(cols)
+    starts = jnp.cumsum(accumulate(jnp.ones_like(cols), cols + 1, width + 1), dtype=jnp.int32)
+    return Sparse(SparseMatrix(rows[order], cols[order], values[order], value.shape), starts)

@@ -1,0 +1,51 @@
+"""An objective and a set, joined by the kind of active set that suits them."""
+
+import dataclasses
+import math
+
+import jax
+
+from fwjax.active_set.base import Store
+from fwjax.active_set.buffer import BufferStore, atom_shapes
+from fwjax.active_set.numbered import NumberedStore
+from fwjax.layout import Layout
+from fwjax.objectives.models import Model
+from fwjax.sets.base import Set
+
+MOST_SLOTS = 128
+BUFFER_ELEMENTS = 2**22  # how many numbers a buffer's atoms, or their images, may take
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    model: Model
+    domain: Set
+    layout: Layout
+    store: Store
+
+    @classmethod
+    def of(cls, model: Model, domain: Set, layout: Layout, keep_atoms: bool) -> "Problem":
+        numbering = domain._numbering(layout.zeros())
+        if numbering is not None:
+            return cls(model, domain, layout, NumberedStore(numbering, layout))
+        # Two slots are x itself and the oracle's answer.
+        slots = _slots(model, domain, layout) if keep_atoms else 2
+        return cls(model, domain, layout, BufferStore(domain, layout, slots))
+
+    @property
+    def image_size(self) -> int:
+        return _image_size(self.model, self.layout)
+
+
+def _elements(shapes: object) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
+
+
+def _image_size(model: Model, layout: Layout) -> int:
+    return _elements(jax.eval_shape(model.lift, jax.ShapeDtypeStruct((layout.size,), layout.dtype)))
+
+
+def _slots(model: Model, domain: Set, layout: Layout) -> int:
+    expanded = 0 if domain._rank_one and model.sampling is not None else layout.size
+    each = max(_elements(atom_shapes(domain, layout)), _image_size(model, layout), expanded)
+    return max(min(2 * layout.size + 8, MOST_SLOTS, BUFFER_ELEMENTS // each), 8)

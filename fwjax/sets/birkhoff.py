@@ -1,0 +1,167 @@
+"""The doubly stochastic matrices."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from fwjax.module import PyTree, Record, static
+from fwjax.numerics import dot, epsilon, unit_scale
+from fwjax.sets.base import ArraySet, Query, joined, slack
+
+
+class Permutation(Record):
+    """The matrix with a one at (i, columns[i]), and how x holds such a matrix."""
+
+    columns: Array
+    shape: tuple[int, ...] = static()
+    structure: Any = static()
+
+
+class Birkhoff(ArraySet):
+    """{X ≥ 0 : every row and column sums to 1}, the convex hull of the permutation matrices.
+
+    x is a square matrix, or one flattened row by row.
+
+    >>> fw.Birkhoff().lmo([[2, 1], [1, 3]]).tolist()
+    [[0.0, 1.0], [1.0, 0.0]]
+    """
+
+    def _check(self, like: PyTree) -> None:
+        if len(jax.tree.leaves(like)) != 1:
+            raise ValueError("x must be one square matrix for Birkhoff, not several arrays")
+        super()._check(like)
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        side = math.isqrt(math.prod(shape))
+        if shape not in ((side, side), (side * side,)):
+            raise ValueError(f"x must be a square matrix for Birkhoff, not of shape {shape}")
+
+    def _start(self, like: PyTree) -> PyTree:
+        array, split = joined(like)
+        return split(jnp.eye(len(_square(array)), dtype=array.dtype))
+
+    def _lmo(self, direction: Array) -> Array:
+        columns = _assign(_square(direction))
+        return jax.nn.one_hot(columns, len(columns), dtype=direction.dtype).reshape(direction.shape)
+
+    def _search(self, direction: PyTree, query: Query) -> tuple[Permutation, Array]:
+        array = joined(direction)[0]
+        atom = Permutation(_assign(_square(array)), array.shape, jax.tree.structure(direction))
+        # A permutation's score reads only n entries, and so could miss a NaN.
+        return atom, jnp.where(jnp.isfinite(array).all(), 0, jnp.nan).astype(array.dtype)
+
+    def _score(self, atom: Permutation, direction: PyTree) -> Array:
+        costs = _square(joined(direction)[0])
+        return costs[jnp.arange(len(costs)), atom.columns].sum()
+
+    def _mix(self, atoms: Permutation, weights: Array) -> PyTree:
+        side = atoms.columns.shape[-1]
+        matrix = jnp.zeros((side, side), weights.dtype)
+        matrix = matrix.at[jnp.arange(side), atoms.columns].add(weights[:, None])
+        return atoms.structure.unflatten([matrix.reshape(atoms.shape)])
+
+    def _contains(self, x: Array) -> Array:
+        return jnp.all(x >= -slack(x)) & jnp.all(abs(_excess(_square(x))) <= slack(x))
+
+    def _project(self, y: Array) -> Array:
+        return _on_face(_square(y), _support(_square(y))).reshape(y.shape)
+
+    def _project_near(self, y: PyTree, x: PyTree) -> PyTree:
+        array, split = joined(y)
+        far, near = _square(array), _square(joined(x)[0])
+        # Every point on the ray from x through y has the same face, and a near one finds it fast.
+        normal = _reduced(far - near)
+        support = _support(near + normal / jnp.maximum(normal.max() / 16, 1))
+        return split(_on_face(far, support))
+
+    def _diameter(self, like: Array) -> Array:
+        side = len(_square(like))
+        return jnp.asarray(math.sqrt(2 * side * (side > 1)), like.dtype)
+
+
+def _square(array: Array) -> Array:
+    return array.reshape(math.isqrt(array.size), -1)
+
+
+def _reduced(costs: Array) -> Array:
+    """`costs` less the least of each row, then of each column, which favours no permutation."""
+    costs = costs - costs.min(1, keepdims=True)
+    return costs - costs.min(0, keepdims=True)
+
+
+def _assign(costs: Array) -> Array:
+    """The column of each row in a cheapest assignment."""
+    # Imported on first use, since most programs need no optax and it is slow to load.
+    from optax.assignment import hungarian_algorithm
+
+    # The solver's loops need not end on costs that are not finite.
+    costs = _reduced(unit_scale(jnp.where(jnp.isfinite(costs), costs, 0)))
+    rows, columns = hungarian_algorithm(lax.stop_gradient(costs))
+    return jnp.zeros(len(costs), jnp.int32).at[rows].set(columns.astype(jnp.int32))
+
+
+def _excess(matrix: Array) -> Array:
+    """The sums of the rows, then of the columns, less one."""
+    return jnp.concatenate([matrix.sum(1), matrix.sum(0)]) - 1
+
+
+def _spread(prices: Array) -> Array:
+    """The matrix whose entries add the price of their row to that of their column."""
+    rows, columns = jnp.split(prices, 2)
+    return rows[:, None] + columns
+
+
+def _coupling(support: Array) -> Array:
+    """How the sums over `support` respond to the prices."""
+    return jnp.block([[jnp.diag(support.sum(1)), support], [support.T, jnp.diag(support.sum(0))]])
+
+
+def _on_face(y: Array, support: Array) -> Array:
+    """The matrix nearest to `y` that has unit sums and vanishes off `support`."""
+    cutoff = 8 * math.sqrt(len(y)) * epsilon(y)
+    inverse = jnp.linalg.pinv(_coupling(support), rtol=cutoff, hermitian=True)
+    x = support * y
+    for _ in range(2):  # the second pass removes the rounding error of the first
+        x = x - support * _spread(dot(inverse, _excess(x)))
+    return x
+
+
+def _support(y: Array) -> Array:
+    """Ones where the projection of `y` is positive, or NaN if it was not found.
+
+    The projection is max(y − prices, 0). A damped Newton method on the dual finds the prices.
+    """
+    side = len(y)
+
+    def excess(shifted: Array) -> Array:
+        return _excess(jnp.maximum(shifted, 0))
+
+    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shifted, error, count = carry
+        damping = jnp.maximum(1e-3 * jnp.minimum(error, 1), 8 * side * epsilon(y))
+        hessian = _coupling((shifted > 0).astype(y.dtype))
+        hessian += damping * jnp.eye(2 * side, dtype=y.dtype)
+        prices = cho_solve(cho_factor(hessian), excess(shifted))
+        move = _spread(prices)
+
+        def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = jnp.sqrt(low * high)
+            falling = dot(prices, excess(shifted - middle * move)) > 0
+            return jnp.where(falling, middle, low), jnp.where(falling, high, middle)
+
+        ends = jnp.asarray(2.0**-24, y.dtype), jnp.asarray(2.0**24, y.dtype)
+        shifted -= lax.fori_loop(0, 22, bisect, ends)[1] * move
+        return shifted, abs(excess(shifted)).max(), count + 1
+
+    start = -_reduced(-lax.stop_gradient(y)) + 1 / side
+    shifted, error, _ = lax.while_loop(
+        lambda carry: (carry[1] > slack(y) / 8) & (carry[2] < 100 + 20 * side),
+        newton,
+        (start, abs(excess(start)).max(), jnp.int32(0)),
+    )
+    return jnp.where(error <= slack(y), (shifted > slack(y)).astype(y.dtype), jnp.nan)

@@ -1,0 +1,174 @@
+"""The ellipsoid."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from fwjax.arrays import as_array, as_number
+from fwjax.module import Condition, Number, PyTree, cast, finite, non_negative, require
+from fwjax.numerics import dot, epsilon, norm, ratio, unit_scale
+from fwjax.sets.balls import normalised
+from fwjax.sets.base import ArraySet, joined, slack
+from fwjax.sets.lp import MAX_TURNS
+from fwjax.sets.simplex import HasRadius
+
+NOT_DEFINITE = "matrix must be positive definite"
+
+
+def _has_clear_pivots(matrix: Any, factor: Any) -> Any:
+    """A singular matrix can pass a Cholesky factorisation, on pivots that are rounding noise."""
+    return factor.diagonal() ** 2 > 4 * epsilon(matrix) * len(matrix) ** 0.5 * matrix.diagonal()
+
+
+def _is_definite(matrix: Any) -> Any:
+    if isinstance(matrix, jax.Array):
+        return _has_clear_pivots(matrix, jnp.linalg.cholesky(matrix))
+    try:
+        return _has_clear_pivots(matrix, np.linalg.cholesky((matrix + matrix.T) / 2))
+    except np.linalg.LinAlgError:
+        return False
+
+
+class Ellipsoid(HasRadius, ArraySet):
+    """{x : (x - center)ᵀ matrix (x - center) ≤ radius²}, on the flattened x.
+
+    The symmetric part of `matrix` must be positive definite; a solve factorises it once.
+    FrankWolfe.jl's `EllipsoidLMO` does not square its radius: pass the square root of that one.
+
+    >>> fw.Ellipsoid([[4, 0], [0, 1]], center=[1, 1], radius=2).lmo([-1, 0]).round().tolist()
+    [2.0, 1.0]
+    """
+
+    matrix: Any
+    center: Any = 0.0
+    radius: Number = 1.0
+
+    def _converted(self) -> dict[str, Any]:
+        matrix = as_array("matrix", self.matrix, ndim=2)
+        center = as_number("center", 0.0 if self.center is None else self.center)
+        if matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+            raise ValueError(f"matrix must be square, not shape {matrix.shape}")
+        if jnp.ndim(center) and center.size != len(matrix):
+            raise ValueError(f"center has shape {center.shape} but matrix has shape {matrix.shape}")
+        return super()._converted() | {"matrix": matrix, "center": center}
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield non_negative("radius", self.radius)
+        yield finite("center", self.center)
+        yield finite("matrix", self.matrix)
+        yield self._definiteness()
+
+    def _definiteness(self) -> Condition:
+        return require(NOT_DEFINITE, _is_definite, self.matrix)
+
+    def _factor(self) -> Array:
+        """The lower triangular L with L Lᵀ the symmetric part of the matrix."""
+        return jnp.linalg.cholesky(self.matrix)
+
+    def _shape(self) -> tuple[int, ...]:
+        return jnp.shape(self.center) or (len(self.matrix),)
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if math.prod(shape) != len(self.matrix):
+            raise ValueError(f"matrix has shape {self.matrix.shape} but x has shape {shape}")
+
+    def _bound(self, like: PyTree) -> "FactoredEllipsoid":
+        domain = cast(self, joined(like)[0].dtype)
+        return FactoredEllipsoid(domain.matrix, domain.center, domain.radius, domain._factor())
+
+    def _start(self, like: PyTree) -> PyTree:
+        array, split = joined(like)
+        center = jnp.broadcast_to(jnp.ravel(self.center), (array.size,))
+        return split(center.astype(array.dtype).reshape(array.shape))
+
+    def _lmo(self, direction: Array) -> Array:
+        factor = self._factor()
+        whitened = solve_triangular(factor, unit_scale(direction).ravel(), lower=True)
+        offset = solve_triangular(factor, normalised(whitened), lower=True, trans="T")
+        return (self.center.ravel() - self.radius * offset).reshape(direction.shape)
+
+    def _contains(self, x: Array) -> Array:
+        factor, x, center = self._factor(), x.ravel(), self.center.ravel()
+        # A far centre or a thin axis magnifies the rounding of x.
+        rounding = 4 * epsilon(x) * norm(dot(abs(x) + abs(center), abs(factor)))
+        return norm(dot(x - center, factor)) <= self.radius * (1 + slack(x)) + rounding
+
+    def _project(self, y: Array) -> Array:
+        factor, center = lax.stop_gradient(self._factor()), self.center.ravel()
+        offset = y.ravel() - center
+        inside = norm(dot(offset, factor)) <= self.radius
+        # Constants stand in where this branch is unused, so that its derivative stays finite.
+        offset, radius = jnp.where(inside, 1, offset), jnp.where(inside, 0, self.radius)
+        unit = _surface_point(offset, radius, (self.matrix + self.matrix.T) / 2)
+        return jnp.where(inside, y, (center + radius * unit).reshape(y.shape))
+
+    def _diameter(self, like: Array) -> Array:
+        return 2 * self.radius / jnp.linalg.svd(self._factor(), compute_uv=False)[-1]
+
+
+class FactoredEllipsoid(Ellipsoid):
+    """An ellipsoid that carries its Cholesky factor through a solve."""
+
+    factor: Any = None
+
+    def _definiteness(self) -> Condition:
+        return require(NOT_DEFINITE, _has_clear_pivots, self.matrix, self.factor)
+
+    def _factor(self) -> Array:
+        return self.factor
+
+
+def _multiplier(offset: Array, radius: Array, matrix: Array) -> tuple[Array, ...]:
+    """The u and price with (radius + price·matrix) u = offset and uᵀ matrix u = 1.
+
+    Also the eigenvectors and eigenvalues of radius + price·matrix.
+    """
+    # The factor's singular values keep thin axes that the matrix's eigenvalues would lose.
+    factor = jnp.linalg.cholesky(matrix)
+    axes, roots, _ = jnp.linalg.svd(jnp.nan_to_num(factor))
+    stiffness, pull = roots**2, roots * dot(offset, axes)
+
+    # 1 / ‖u‖ is concave in the price, so Newton's method climbs to the root from below.
+    def newton(carry: tuple) -> tuple:
+        price, _, turn = carry
+        scales = radius + price * stiffness
+        squares = (pull / scales) ** 2
+        length = jnp.sqrt(jnp.sum(squares))
+        step = (length - 1) * length**2 / jnp.sum(squares * stiffness / scales)
+        return jnp.maximum(price + step, 0), length - 1, turn + 1
+
+    start = jnp.maximum(jnp.max((abs(pull) - radius) / stiffness), 0)
+    price, _, _ = lax.while_loop(
+        lambda carry: (carry[1] > 4 * epsilon(offset)) & (carry[2] < MAX_TURNS),
+        newton,
+        (start, jnp.ones_like(start), 0),
+    )
+    scales = radius + price * stiffness
+    unit = dot(axes, dot(offset, axes) / scales)
+    return unit / norm(dot(unit, factor)), price, axes, scales
+
+
+@jax.custom_jvp
+def _surface_point(offset: Array, radius: Array, matrix: Array) -> Array:
+    """The projection, over the radius, of an `offset` outside the centred ellipsoid."""
+    return _multiplier(offset, radius, matrix)[0]
+
+
+@_surface_point.defjvp
+def _surface_point_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (_, _, matrix), (doffset, dradius, dmatrix) = primals, tangents
+    unit, price, axes, scales = _multiplier(*primals)
+
+    def solve(vector: Array) -> Array:
+        return dot(axes, dot(vector, axes) / scales)
+
+    normal, turn = dot(matrix, unit), dot(dmatrix, unit)
+    free, recoil = solve(doffset - unit * dradius - price * turn), solve(normal)
+    excess = dot(normal, free) + dot(unit, turn) / 2
+    return unit, free - ratio(recoil, dot(normal, recoil)) * excess

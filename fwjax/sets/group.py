@@ -1,0 +1,135 @@
+"""The ball of a mixed norm, whose groups are the rows of a matrix."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fwjax.arrays import as_number
+from fwjax.module import Condition, Number
+from fwjax.numerics import epsilon, ratio, unit_scale
+from fwjax.sets.balls import HasExponent
+from fwjax.sets.base import ArraySet, slack
+from fwjax.sets.lp import MAX_TURNS, exponent, lp_norm, lp_reach, project_lp, steepest
+
+
+class GroupBall(HasExponent, ArraySet):
+    """{X : ‖(‖X[0]‖_q, ‖X[1]‖_q, …)‖ₚ ≤ radius} for 1 ≤ p, q ≤ ∞.
+
+    Each row of the matrix X is a group: q acts within a row and p across the rows, so the default
+    p = 1, q = 2 is the group Lasso. That is chop's `GroupL1Ball`, with rows in place of its lists
+    of indices; pad shorter groups with entries that the objective ignores.
+
+    >>> fw.GroupBall(10.0, p=1, q=2).lmo([[-3, 4], [-1, -1]]).round().tolist()
+    [[6.0, -8.0], [0.0, 0.0]]
+    """
+
+    radius: Number = 1.0
+    p: Number = 1.0
+    q: Number = 2.0
+
+    _scalars = ("radius", "p", "q")  # type: ignore[assignment]
+
+    def _converted(self) -> dict[str, Any]:
+        return super()._converted() | {"q": as_number("q", self.q)}
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield from super()._conditions()
+        yield exponent("q", self.q)
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if len(shape) != 2:
+            raise ValueError(f"x must be a matrix with one group per row, not shape {shape}")
+
+    def _lmo(self, direction: Array) -> Array:
+        within = steepest(-direction, self.q)
+        gains = abs(jnp.sum(within * unit_scale(direction), axis=1))
+        return self.radius * steepest(gains, self.p)[:, None] * within
+
+    def _contains(self, x: Array) -> Array:
+        return self._norm(x) <= self.radius * (1 + slack(x))
+
+    def _diameter(self, like: Array) -> Array:
+        return 2 * self.radius * lp_reach(like.shape[0], self.p) * lp_reach(like.shape[1], self.q)
+
+    def _norm(self, x: Array) -> Array:
+        return lp_norm(lp_norm(x, self.q)[:, 0], self.p)[0]
+
+    def _project(self, y: Array) -> Array:
+        """Find each row's norm by Newton's method, then project each row on its own ℓq ball."""
+        top = lax.stop_gradient(jnp.max(abs(y)))
+        top = jnp.where(top > 0, top, 1)
+        scaled, domain = y / top, self._replace(radius=self.radius / top)
+        fixed, fixed_domain = lax.stop_gradient((scaled, domain))
+        norms, settled = fixed_domain._row_norms(fixed)
+        # At the root, one more step has the derivative of the root.
+        norms = jnp.where(self.p < jnp.inf, domain._newton(norms, scaled), domain.radius)
+        x = top * project_lp(scaled, norms, self.q, jnp.ones((), y.dtype))
+        # A zero row has no norm to follow, but for p ≥ 2 it still moves with y.
+        alone = (self.p > 1) & (self.radius > 0) & jnp.all(y == 0, axis=1, keepdims=True)
+        x = jnp.where(alone, fixed_domain._gain_at_zero(fixed, lax.stop_gradient(x / top)) * y, x)
+        x = jnp.where(fixed_domain._norm(fixed) <= fixed_domain.radius, y, x)
+        return _once_differentiable(x * jnp.where(settled, 1, jnp.nan))
+
+    def _gain_at_zero(self, y: Array, x: Array) -> Array:
+        """How a zero row of x follows its row of y, for p > 1."""
+        price = jnp.sum((y - x) * ratio(x, self.radius))
+        return jnp.where(self.p == 2, ratio(self.radius, self.radius + price), self.p > 2)
+
+    def _row_norms(self, y: Array) -> tuple[Array, Array]:
+        """The norms of the projection's rows, as a column, and whether the search settled."""
+        limit = lp_norm(y, self.q)
+        noise = 16 * epsilon(y) * jnp.max(limit)
+
+        def advance(carry: tuple) -> tuple:
+            norms, _, turn = carry
+            step = self._newton(norms, y) - norms
+            # Steps are halved late in the search, should they be circling a kink.
+            return norms + jnp.where(turn < 20, step, step / 2), jnp.max(abs(step)), turn + 1
+
+        start = limit * jnp.minimum(ratio(self.radius, self._norm(y)), 1)
+        norms, change, _ = lax.while_loop(
+            lambda carry: (carry[1] > noise) & (carry[2] < MAX_TURNS),
+            advance,
+            (start, jnp.full((), jnp.inf, y.dtype), 0),
+        )
+        return norms, change <= slack(y) * jnp.max(limit)
+
+    def _newton(self, norms: Array, y: Array) -> Array:
+        """Minimise, over the ℓp ball, a quadratic model of Σ ½ dist(y[i], norms[i] · ℓq ball)²."""
+        one = jnp.ones((), y.dtype)
+        fixed, q = lax.stop_gradient((y, self.q))
+        limit = lp_norm(fixed, q)
+        # The distance is differentiated from outside the ball, and away from radius 0.
+        norms = jnp.clip(norms, 64 * epsilon(y) * limit, (1 - 16 * epsilon(y)) * limit)
+
+        # The slope of ½ dist² is minus the dual norm of y - x, whose gradient is x / norms.
+        x = project_lp(y, norms, self.q, one)
+        pull = jnp.sum((y - x) * ratio(x, norms), axis=1, keepdims=True)
+        x, speed = jax.jvp(lambda t: project_lp(fixed, t, q, one), (norms,), (norms,))
+        curvature = jnp.sum(ratio(x, norms) * ratio(speed, norms), axis=1, keepdims=True)
+        curvature = jnp.where(curvature > 0, curvature, 1)
+        target = norms + pull / curvature
+        return project_lp(target[:, 0], self.radius, self.p, curvature[:, 0])[:, None]
+
+
+@jax.custom_jvp
+def _once_differentiable(x: Array) -> Array:
+    return x
+
+
+@jax.custom_jvp
+def _not_differentiable(x: Array) -> Array:
+    return x
+
+
+@_once_differentiable.defjvp
+def _pass_once(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _not_differentiable(primals[0]), tangents[0]
+
+
+@_not_differentiable.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    raise NotImplementedError("the projection on a GroupBall has no second derivative")

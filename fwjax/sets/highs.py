@@ -1,0 +1,193 @@
+"""Linear programs and projections over a polyhedron, in NumPy and float64, for `Polytope`."""
+
+import enum
+import functools
+import hashlib
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+# linprog's status codes. Its others are a limit reached (1) and a failure (4), which includes
+# presolve's "unbounded or infeasible".
+OPTIMAL, INFEASIBLE, UNBOUNDED = 0, 2, 3
+TIGHTEST = 1e-10  # the least tolerance that HiGHS accepts
+COST_SCALE = 2.0**10  # that tolerance is absolute, so larger costs are resolved more finely
+
+
+class Verdict(enum.IntEnum):
+    COMPACT = 0
+    EMPTY = 1
+    UNBOUNDED = 2
+    UNKNOWN = 3
+
+
+class Constraints(NamedTuple):
+    """A x ≤ b in the rows that are not `equal`, A x = b in the rest, and lower ≤ x ≤ upper."""
+
+    A: Any
+    b: Any
+    equal: Any
+    lower: Any
+    upper: Any
+
+
+def _power_of_two(values: Any) -> Any:
+    """A scale near `values` by which division is exact; 1 for 0."""
+    return np.where(values > 0, np.ldexp(0.5, np.frexp(values)[1]), 1.0)
+
+
+class Program:
+    """Constraints in units that suit absolute tolerances, and what one LP tells about them."""
+
+    def __init__(self, given: Constraints) -> None:
+        A, b, lower, upper = (np.asarray(v, float) for v in given[:2] + given[3:])
+        # Rows that repeat each other agree only to the precision that they came in.
+        self.tolerance = max(10 * TIGHTEST, 16 * float(np.finfo(given.A.dtype).eps))
+        self.reach = np.full(len(lower), np.nan)  # no two points differ by more, in any coordinate
+        self.verdict = Verdict.UNKNOWN
+        if not (np.isfinite(A).all() and np.isfinite(b).all()) or np.isnan([lower, upper]).any():
+            return
+        if np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+            self.verdict = Verdict.EMPTY
+            return
+        # HiGHS drops entries below 1e-9, so centre each row's range of magnitudes on 1.
+        largest = abs(A).max(1, initial=0)
+        least = np.where(A != 0, abs(A), largest[:, None]).min(1, initial=np.inf)
+        rows = _power_of_two(np.maximum(np.sqrt(largest) * np.sqrt(least), 1e-6 * largest))
+        A, b = A / rows[:, None], b / rows
+        sizes = abs(np.concatenate([b[largest > 0], lower, upper]))
+        sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+        self.unit = _power_of_two(np.clip(1, sizes.min(), sizes.max())) if sizes.size else 1.0
+        self.A, self.equal = sparse.csr_array(A), np.asarray(given.equal)
+        self.b = np.where(largest > 0, b / self.unit, np.sign(b))
+        self.lower, self.upper = lower / self.unit, upper / self.unit
+        self.arguments = {
+            "A_ub": self.A[~self.equal],
+            "b_ub": self.b[~self.equal],
+            "A_eq": self.A[self.equal],
+            "b_eq": self.b[self.equal],
+            "bounds": np.column_stack([self.lower, self.upper]),
+        }
+        self.verdict = self._survey(A)
+
+    def _solve(self, cost: np.ndarray) -> Any:
+        for presolve, tolerance in ((True, TIGHTEST), (False, self.tolerance)):
+            options = {
+                "presolve": presolve,
+                "primal_feasibility_tolerance": tolerance,
+                "dual_feasibility_tolerance": TIGHTEST,
+            }
+            result = optimize.linprog(cost, **self.arguments, method="highs-ds", options=options)
+            if result.status == OPTIMAL:
+                break
+        return result
+
+    def _survey(self, A: np.ndarray) -> Verdict:
+        """The set is bounded if the sum of all slacks is, and no line leaves them all unchanged."""
+        has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
+        cost = A[~self.equal].sum(0) + has_upper - has_lower
+        result = self._solve(cost)
+        if result.status != OPTIMAL:
+            if self._solve(np.zeros_like(cost)).status == INFEASIBLE:
+                return Verdict.EMPTY
+            return Verdict.UNBOUNDED if result.status == UNBOUNDED else Verdict.UNKNOWN
+        x, free = result.x, ~has_lower & ~has_upper
+        slacks = [result.slack, (x - self.lower)[has_lower & ~has_upper]]
+        slacks.append((self.upper - x)[has_upper & ~has_lower])
+        total = abs(np.concatenate(slacks)).sum()
+        reach = np.where(has_lower & has_upper, self.upper - self.lower, total)
+        if free.any():
+            lengths = _power_of_two(abs(A[:, free]).max(0, initial=0))
+            columns = A[:, free] / lengths
+            if len(A) < free.sum() or np.linalg.matrix_rank(columns) < free.sum():
+                return Verdict.UNBOUNDED
+            swing = total * ~self.equal + abs(A[:, ~free]) @ reach[~free]
+            reach[free] = abs(np.linalg.pinv(columns)) @ swing / lengths
+        self.reach = reach * self.unit
+        return Verdict.COMPACT
+
+    def minimise(self, direction: np.ndarray) -> tuple[np.ndarray, float]:
+        """A best vertex and a bound on how far its score lies above the least; NaN on failure."""
+        failure = np.full(direction.shape, np.nan), np.nan
+        if self.verdict != Verdict.COMPACT or not np.isfinite(direction).all():
+            return failure
+        size = float(_power_of_two(abs(direction).max()))
+        cost = direction.astype(float) / size * COST_SCALE
+        result = self._solve(cost)
+        if result.status != OPTIMAL:
+            return failure
+        x = np.clip(result.x, self.lower, self.upper) + 0.0
+        slack = self.b - self.A @ x
+        violation = np.where(self.equal, abs(slack), -slack)
+        if np.any(violation > self.tolerance * (1 + abs(self.A) @ abs(x))):
+            return failure
+        # Weak duality holds for any multipliers of the right sign, whatever HiGHS neglected.
+        prices = np.empty(len(self.b))
+        prices[~self.equal] = np.maximum(-result.ineqlin.marginals, 0)
+        prices[self.equal] = -result.eqlin.marginals
+        reduced = cost + prices @ self.A
+        room = np.where(reduced > 0, x - self.lower, self.upper - x)
+        error = prices @ slack + abs(reduced) @ np.minimum(room, self.reach / self.unit)
+        return x * self.unit, max(error, 0) / COST_SCALE * self.unit * size
+
+    def face(self, y: np.ndarray) -> np.ndarray:
+        """Ones for the rows, lower and upper bounds that are tight at the projection of `y`."""
+        count, size = len(self.b), len(y)
+        tight = np.full(count + 2 * size, np.nan)
+        if self.verdict != Verdict.COMPACT or not np.isfinite(y).all():
+            return tight
+        G = np.concatenate([self.A.toarray(), -np.eye(size), np.eye(size)])
+        h = np.concatenate([self.b, -self.lower, self.upper])
+        lengths = _power_of_two(np.linalg.norm(G, axis=1))
+        G, h = G / lengths[:, None], h / lengths
+        equal = np.pad(self.equal, (0, 2 * size))
+        unequal = ~equal & np.isfinite(h)
+        precision = float(np.finfo(y.dtype).eps)
+
+        x, basis = y.astype(float) / self.unit, np.eye(size)
+        if equal.any():
+            x = x - np.linalg.lstsq(G[equal], G[equal] @ x - h[equal], rcond=64 * precision)[0]
+            basis = linalg.null_space(G[equal], rcond=64 * precision)
+        # Opposed rows can cross by rounding, so each gets a little room.
+        noise = 1e-14 * abs(y).max() / self.unit
+        room = h - G @ x + 4 * precision * abs(h) + noise
+        step = _least_distance(G[unequal] @ basis, room[unequal])
+        x = x + basis @ step
+        if np.isfinite(x).all():
+            margin = 100 * (noise + 1e-14 * abs(x).max()) + 16 * precision * (abs(G) @ abs(x))
+            tight[:] = equal | (h - G @ x <= margin)
+        return tight
+
+
+def _least_distance(G: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """The shortest d with G d ≤ h, by Lawson and Hanson's non-negative least squares."""
+    scale = -h.min(initial=0)
+    if scale == 0 or G.shape[1] == 0:
+        return np.zeros(G.shape[1])
+    system = -np.vstack([G.T, h / scale])
+    target = np.eye(len(system))[-1]
+    try:
+        weights, residual = optimize.nnls(system, target, maxiter=30 * sum(system.shape))
+    except RuntimeError:
+        return np.full(G.shape[1], np.nan)
+    if residual < 1e-9:  # the rows contradict each other
+        return np.full(G.shape[1], np.nan)
+    binding = weights > 0
+    return np.linalg.lstsq(G[binding], h[binding])[0]
+
+
+@functools.lru_cache(maxsize=256)
+def _slot(digest: bytes) -> list[Program]:
+    return []
+
+
+def program(constraints: Constraints) -> Program:
+    """The program of these values. Recent ones are kept by content, so none can go stale."""
+    digest = hashlib.sha256(repr((constraints.A.shape, constraints.A.dtype)).encode())
+    for array in constraints:
+        digest.update(np.ascontiguousarray(array))
+    slot = _slot(digest.digest())
+    if not slot:
+        slot.append(Program(constraints))
+    return slot[0]

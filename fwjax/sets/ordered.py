@@ -1,0 +1,158 @@
+"""Polytopes whose oracle is a sort and whose projection is an isotonic regression."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fwjax.arrays import as_vector
+from fwjax.module import Condition, PyTree, finite, non_negative, require
+from fwjax.numerics import argmin, dot, norm, ratio, unit_scale
+from fwjax.sets.base import ArraySet, slack
+from fwjax.sets.simplex import HasRadius
+
+
+def _descending(values: Array) -> Array:
+    return jnp.sort(values.ravel(), descending=True)
+
+
+def _unsort(values: Array, order: Array, like: Array) -> Array:
+    """The array shaped like `like` whose entries, taken in `order`, are `values`."""
+    return jnp.zeros_like(values).at[order].set(values, unique_indices=True).reshape(like.shape)
+
+
+def _pooled(values: Array, cuts: Array) -> Array:
+    """`values` with each block replaced by its mean. `cuts[i]` parts entry i from entry i + 1."""
+    block = jnp.cumsum(jnp.pad(cuts, (1, 0)), dtype=jnp.int32)
+    sums = jax.ops.segment_sum(jnp.stack([values, jnp.ones_like(values)], 1), block, len(values))
+    return sums[block, 0] / sums[block, 1]
+
+
+class HasWeights(ArraySet):
+    """The conversion and checks of `weights`, one for each entry of x."""
+
+    @property
+    def _ranked(self) -> Array:
+        return _descending(self.weights)  # type: ignore[attr-defined]
+
+    def _converted(self) -> dict[str, Any]:
+        weights = as_vector("weights", self.weights)  # type: ignore[attr-defined]
+        if weights.size == 0:
+            raise ValueError("weights must not be empty")
+        return {**super()._converted(), "weights": weights}
+
+    def _shape(self) -> tuple[int, ...]:
+        return self.weights.shape  # type: ignore[attr-defined]
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if self._shape() != (math.prod(shape),):
+            raise ValueError(f"weights has shape {self._shape()} but x has shape {shape}")
+
+
+class Permutahedron(HasWeights):
+    """The convex hull of all the permutations of `weights`.
+
+    >>> fw.Permutahedron([1, 2, 3]).lmo([0.5, -1, 2]).tolist()
+    [2.0, 3.0, 1.0]
+    """
+
+    weights: Any
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield finite("weights", self.weights)
+
+    def _start(self, like: PyTree) -> PyTree:
+        return self.lmo(super()._start(like))
+
+    def _lmo(self, direction: Array) -> Array:
+        return _unsort(self._ranked, jnp.argsort(direction.ravel()), direction)
+
+    def _contains(self, x: Array) -> Array:
+        excess = jnp.cumsum(_descending(x) - self._ranked)
+        margin = slack(x) * jnp.cumsum(abs(self._ranked) + abs(self.weights).mean())
+        return jnp.all(excess <= margin) & (excess[-1] >= -margin[-1])
+
+    def _project(self, y: Array) -> Array:
+        order = jnp.argsort(y.ravel(), descending=True)
+        values, weights = y.ravel()[order], self._ranked
+        fixed = lax.stop_gradient((values, weights))
+
+        def merge(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            cuts = carry[0]
+            fall, allowed = (jnp.diff(_pooled(part, cuts)) for part in fixed)
+            violated = cuts & (fall > allowed)
+            return cuts & ~violated, violated.any()
+
+        start = (jnp.ones(y.size - 1, bool), jnp.bool_(True))
+        cuts, _ = lax.while_loop(lambda carry: carry[1], merge, start)
+        return _unsort(values - _pooled(values, cuts) + _pooled(weights, cuts), order, y)
+
+    def _diameter(self, like: Array) -> Array:
+        return norm(self._ranked - self._ranked[::-1])
+
+
+class OrderedWeightBall(HasWeights, HasRadius):
+    """{x : Σ wᵢ |x|₍ᵢ₎ ≤ radius}, where the i-th largest weight meets the i-th largest magnitude.
+
+    This is the ball of the ordered weighted ℓ1 (SLOPE) norm. `weights` may come in any order.
+
+    >>> fw.OrderedWeightBall(3.0, [2, 1, 1]).lmo([4, -3, 0]).tolist()
+    [-1.0, 1.0, 0.0]
+    """
+
+    radius: Any
+    weights: Any
+
+    _scalars = ("radius",)
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield from super()._conditions()
+        yield non_negative("weights", self.weights)
+        yield require("weights must not all be 0", lambda w: (w > 0).any(-1), self.weights)
+
+    def _lmo(self, direction: Array) -> Array:
+        sizes = abs(unit_scale(direction)).ravel()
+        order = jnp.argsort(sizes, descending=True)
+        costs = jnp.cumsum(self._ranked)
+        last = argmin(-jnp.cumsum(sizes[order]) / costs)
+        chosen = _unsort(jnp.arange(sizes.size) <= last, order, direction) & (direction != 0)
+        return jnp.where(chosen, -jnp.sign(direction) * (self.radius / costs[last]), 0)
+
+    def _contains(self, x: Array) -> Array:
+        return dot(self._ranked, _descending(abs(x))) <= self.radius * (1 + slack(x))
+
+    def _project(self, y: Array) -> Array:
+        signs = jnp.where(y < 0, -1, 1).astype(y.dtype)
+        order = jnp.argsort(abs(y).ravel(), descending=True)
+        sizes, weights = (signs * y).ravel()[order], self._ranked
+        problem = (sizes, weights / weights[0], self.radius / weights[0])
+
+        def merge(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            cuts, kept, _ = carry
+            x = _on_face(*lax.stop_gradient(problem), cuts, kept)
+            violated = cuts & kept[1:] & (jnp.diff(x) > 0)
+            peak = lax.cummax(jnp.where(kept, x, -jnp.inf), reverse=True)
+            dropped = kept & (peak < jnp.minimum(x[0], 0))
+            return cuts & ~violated, kept & ~dropped, violated.any() | dropped.any()
+
+        # Each pass raises the multiplier of the constraint, so no merge is ever undone.
+        inside = dot(weights, sizes) <= self.radius
+        start = (jnp.ones(y.size - 1, bool), jnp.ones(y.size, bool), ~inside)
+        cuts, kept, _ = lax.while_loop(lambda carry: carry[2], merge, start)
+        x = jnp.where(kept, _on_face(*problem, cuts, kept), 0)
+        x = x * ratio(self.radius, dot(weights, x))  # 1, but for the digits that a far y costs
+        return jnp.where(inside, y, signs * _unsort(x, order, y))
+
+    def _diameter(self, like: Array) -> Array:
+        counts = jnp.arange(1, like.size + 1, dtype=like.dtype)
+        return 2 * self.radius * jnp.max(jnp.sqrt(counts) / jnp.cumsum(self._ranked))
+
+
+def _on_face(sizes: Array, weights: Array, radius: Array, cuts: Array, kept: Array) -> Array:
+    """The point nearest to `sizes` that is constant on blocks and whose kept part has this norm."""
+    sizes, weights = _pooled(sizes, cuts), _pooled(weights, cuts)
+    normal = jnp.where(kept, weights, 0)
+    return sizes - weights * ((dot(normal, sizes) - radius) / dot(normal, normal))

@@ -1,0 +1,185 @@
+"""The polytope of given linear constraints."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fwjax.arrays import as_array, as_real, as_vector
+from fwjax.module import Condition, PyTree, finite, is_traced, require
+from fwjax.numerics import dot, epsilon, norm, ratio
+from fwjax.sets.base import ArraySet, Query, slack
+from fwjax.sets.highs import Constraints, Verdict, program
+from fwjax.sets.host import on_host
+
+_CAUSES = {
+    Verdict.EMPTY: "the polytope is empty: no x meets A_ub, b_ub, A_eq, b_eq and bounds together",
+    Verdict.UNBOUNDED: "the polytope is unbounded: give finite bounds, or add constraints",
+    Verdict.UNKNOWN: "HiGHS cannot tell if the polytope is empty or unbounded: rescale its data",
+}
+
+
+def _as_rows(kind: str, A: Any, b: Any) -> dict[str, Any]:
+    if (A is None) != (b is None):
+        raise ValueError(f"A_{kind} and b_{kind} must be given together")
+    if A is None:
+        return {}
+    A = as_array(f"A_{kind}", A.toarray() if hasattr(A, "toarray") else A, ndim=2)
+    b = as_real(f"b_{kind}", b)
+    b = as_vector(f"b_{kind}", b.reshape(1) if b.ndim == 0 else b)
+    if len(A) != len(b):
+        raise ValueError(f"A_{kind} has {len(A)} rows but b_{kind} has {len(b)} entries")
+    return {f"A_{kind}": A, f"b_{kind}": b}
+
+
+def _without_none(bounds: Any) -> Any:
+    """`bounds` with None replaced by the infinity that it stands for."""
+    if isinstance(bounds, np.ndarray) and bounds.dtype == object:
+        bounds = bounds.tolist()
+    if not isinstance(bounds, list | tuple):
+        return bounds
+    return [
+        (np.inf if place else -np.inf) if item is None else _without_none(item)
+        for place, item in enumerate(bounds)
+    ]
+
+
+def _as_bounds(bounds: Any) -> Array:
+    """One pair, of shape (2,), or one for each variable, of shape (n, 2)."""
+    if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
+        bounds = np.column_stack([bounds.lb, bounds.ub])
+    bounds = as_real("bounds", [] if bounds is None else _without_none(bounds))
+    if bounds.size == 0:
+        bounds = np.array([0, np.inf])
+    if bounds.size == 2 and bounds.ndim <= 2:
+        bounds = bounds.reshape(2)
+    elif bounds.ndim != 2 or bounds.shape[1] != 2:
+        raise ValueError(
+            f"bounds must be a (lower, upper) pair or one for each variable, not {bounds.shape}"
+        )
+    return as_array("bounds", bounds)
+
+
+class Polytope(ArraySet):
+    """{x : A_ub x ≤ b_ub, A_eq x = b_eq, lower ≤ x ≤ upper}, as in `scipy.optimize.linprog`.
+
+    `bounds` is one (lower, upper) pair or one for each variable, with None for no bound; by
+    default x ≥ 0. The set must be neither empty nor unbounded. Each oracle call solves a linear
+    program with HiGHS on the host, and what its tolerances leave is counted in the gap.
+
+    >>> fw.Polytope(A_ub=[[1, 2]], b_ub=[4]).lmo([-1, -1]).tolist()
+    [4.0, 0.0]
+    """
+
+    A_ub: Any = None
+    b_ub: Any = None
+    A_eq: Any = None
+    b_eq: Any = None
+    bounds: Any = (0, None)
+
+    def _converted(self) -> dict[str, Any]:
+        fields = _as_rows("ub", self.A_ub, self.b_ub) | _as_rows("eq", self.A_eq, self.b_eq)
+        fields["bounds"] = _as_bounds(self.bounds)
+        sizes = self._replace(**fields)._sizes()
+        if len(set(sizes.values())) > 1:
+            seen = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+            raise ValueError(f"the numbers of variables disagree: {seen}")
+        return fields
+
+    def _sizes(self) -> dict[str, int]:
+        matrices = {"A_ub": self.A_ub, "A_eq": self.A_eq}
+        sizes = {name: A.shape[-1] for name, A in matrices.items() if A is not None}
+        return sizes | ({"bounds": len(self.bounds)} if self.bounds.ndim == 2 else {})
+
+    def _shape(self) -> tuple[int, ...] | None:
+        return tuple(self._sizes().values())[:1] or None
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        for name, size in self._sizes().items():
+            if size != math.prod(shape):
+                raise ValueError(f"{name} is for {size} variables but x has shape {shape}")
+
+    def _constraints(self, size: int) -> Constraints:
+        """The fields in one form, in NumPy if they are known."""
+        xp: Any = jnp if is_traced(self) else np
+        dtype = jnp.result_type(*jax.tree.leaves(self))
+        (A_ub, b_ub), (A_eq, b_eq) = (
+            (np.zeros((0, size)), np.zeros(0)) if A is None else (A, b)
+            for A, b in ((self.A_ub, self.b_ub), (self.A_eq, self.b_eq))
+        )
+        A, b = (xp.concatenate(pair, dtype=dtype) for pair in ((A_ub, A_eq), (b_ub, b_eq)))
+        lower, upper = xp.broadcast_to(xp.asarray(self.bounds, dtype), (size, 2)).T
+        return Constraints(A, b, np.arange(len(b)) >= len(b_ub), lower, upper)
+
+    def _conditions(self) -> Iterable[Condition]:
+        for name in ("A_ub", "b_ub", "A_eq", "b_eq"):
+            if getattr(self, name) is not None:
+                yield finite(name, getattr(self, name))
+        yield require(
+            "bounds must hold no NaN, and no lower bound above its upper bound",
+            lambda bounds: bounds[..., 0] <= bounds[..., 1],
+            self.bounds,
+        )
+
+        def survey(constraints: Constraints) -> np.ndarray:
+            return np.array([program(constraints).verdict == cause for cause in _CAUSES])
+
+        constraints = self._constraints((self._shape() or (1,))[0])
+        if is_traced(self):
+            faults = on_host(survey, np.zeros(len(_CAUSES), bool), lax.stop_gradient(constraints))
+        else:
+            faults = survey(constraints)
+        for place, message in enumerate(_CAUSES.values()):
+            yield require(message, lambda found: ~found, faults[place : place + 1])
+
+    def _solve(self, direction: Array) -> tuple[Array, Array]:
+        def call(constraints: Constraints, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            vertex, error = program(constraints).minimise(cost.ravel())
+            return vertex.astype(cost.dtype).reshape(cost.shape), np.asarray(error, cost.dtype)
+
+        result = (direction, np.zeros((), direction.dtype))
+        return on_host(call, result, self._constraints(direction.size), direction)
+
+    def _lmo(self, direction: Array) -> Array:
+        return self._solve(direction)[0]
+
+    def _search(self, direction: PyTree, query: Query) -> tuple[PyTree, Array]:
+        domain, array, split = self._prepare("direction", direction)
+        vertex, error = domain._solve(array)
+        return split(vertex), error
+
+    def _contains(self, x: Array) -> Array:
+        A, b, equal, lower, upper = self._constraints(x.size)
+        x = x.ravel()
+        play = slack(x) * abs(x) + 8 * epsilon(x) * abs(x).max()
+        excess = dot(A, x) - b
+        rows = jnp.where(equal, abs(excess), excess) <= dot(abs(A), play)
+        return rows.all() & jnp.all(jnp.isfinite(x) & (x >= lower - play) & (x <= upper + play))
+
+    def _project(self, y: Array) -> Array:
+        def call(constraints: Constraints, y: np.ndarray) -> np.ndarray:
+            return program(constraints).face(y).astype(y.dtype)
+
+        constraints, flat = self._constraints(y.size), y.ravel()
+        A, b, _, lower, upper = constraints
+        result = np.zeros(len(b) + 2 * y.size, y.dtype)
+        tight = on_host(call, result, *lax.stop_gradient((constraints, flat)))
+        rows, at_lower, at_upper = jnp.split(tight, [len(b), len(b) + y.size])
+        x = jnp.where(at_lower > 0, lower, jnp.where(at_upper > 0, upper, flat))
+        free = (1 - at_lower) * (1 - at_upper)  # NaN, as is the result, if the host failed
+        if len(b):
+            scales = ratio(rows, lax.stop_gradient(jnp.abs(A).max(1)))
+            A, b = A * scales[:, None], b * scales
+            inverse = jnp.linalg.pinv(A * free, rtol=64 * epsilon(y))
+            x = x - free * dot(inverse, dot(A, x) - b)
+        return jnp.where(jnp.isnan(free), jnp.nan, x).reshape(y.shape)
+
+    def _diameter(self, like: Array) -> Array:
+        def call(constraints: Constraints) -> np.ndarray:
+            return program(constraints).reach.astype(like.dtype)
+
+        return norm(on_host(call, like.ravel(), self._constraints(like.size)))

@@ -1,0 +1,216 @@
+"""The spectral sets whose extreme points have rank one: the nuclear ball and the spectraplex."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fwjax.arrays import as_number
+from fwjax.module import Condition, Number, PyTree, non_negative
+from fwjax.numerics import dot, ratio, unit_scale, when
+from fwjax.sets.balls import normalised
+from fwjax.sets.base import ArraySet, Query, RankOne, joined
+from fwjax.sets.krylov import Operator, bound_top, estimate_top
+from fwjax.sets.matrix_functions import eigh, map_eigenvalues, symmetric
+from fwjax.sets.simplex import HasRadius, project_simplex
+from fwjax.sets.spectral import SchattenBall, check_matrix, check_square, has_spectrum, identity
+from fwjax.sparse import SparseMatrix, take
+
+Matrix = Array | SparseMatrix
+
+SMALL_SIDE = 48  # up to here a dense direction is decomposed at every call
+DENSE_SIDE = 4096  # up to here a certificate comes from a dense decomposition
+DENSE_ENTRIES = 2**25  # the largest dense copy of a sparse direction that a certificate makes
+
+
+def _as_matrix(direction: Any) -> Matrix:
+    return direction if isinstance(direction, SparseMatrix) else joined(direction)[0]
+
+
+def _scaled(matrix: Matrix) -> tuple[Matrix, Array]:
+    """`matrix` over its largest entry, so that its square is in range, and that entry's size."""
+    if isinstance(matrix, SparseMatrix):
+        return matrix._replace(values=unit_scale(matrix.values)), jnp.max(abs(matrix.values))
+    return unit_scale(matrix), jnp.max(abs(matrix))
+
+
+def _products(matrix: Matrix) -> tuple[Operator, Operator]:
+    """v ↦ matrix v and u ↦ matrixᵀ u."""
+    if isinstance(matrix, SparseMatrix):
+        return matrix.__matmul__, matrix.__rmatmul__
+    return lambda v: dot(matrix, v), lambda u: dot(u, matrix)
+
+
+def _top(
+    matrix: Matrix,
+    operator: Operator,
+    from_dense: Callable[[Array], Array],
+    hint: Array,
+    known: Array,
+    query: Query,
+) -> tuple[Array, ...]:
+    """The top eigenvector of `operator`, its value, and how far the true value may lie above it.
+
+    `from_dense` builds the operator's matrix from a dense `matrix`.
+    """
+    side = len(hint)
+
+    def tabulated() -> Array:
+        if not isinstance(matrix, SparseMatrix):
+            return from_dense(matrix)
+        # A dense product does about 150 terms in the time that a sparse one does one.
+        if matrix.shape[0] * matrix.shape[1] <= min(DENSE_ENTRIES, 150 * matrix.values.size):
+            return from_dense(matrix.dense())
+        return lax.map(operator, jnp.eye(side, dtype=hint.dtype))
+
+    def proven(_: Any) -> tuple[Array, ...]:
+        if side > DENSE_SIDE:
+            return bound_top(operator, hint, query.step)
+        values, vectors = eigh(tabulated())
+        return vectors[:, -1], values[-1], jnp.zeros_like(values[-1])
+
+    if side <= SMALL_SIDE and not isinstance(matrix, SparseMatrix):
+        return proven(None)
+    estimate = estimate_top(operator, hint, known, jnp.logical_not(query.certify))
+    return when(query.certify, proven, estimate)
+
+
+class RankOneSet(ArraySet):
+    """A set of matrices whose atoms are `RankOne`."""
+
+    _rank_one = True
+    _estimates_error = True
+
+    def _score(self, atom: RankOne, direction: Any) -> Array:
+        matrix = _as_matrix(direction)
+        if isinstance(matrix, SparseMatrix):
+            return dot(matrix.values, take(atom.left, matrix.rows) * take(atom.right, matrix.cols))
+        return dot(dot(atom.left, matrix), atom.right)
+
+    def _mix(self, atoms: RankOne, weights: Array) -> Array:
+        return dot(atoms.left.T * weights, atoms.right)
+
+    def _unit_hint(self, query: Query, shape: tuple[int, ...], dtype: Any) -> RankOne:
+        if query.hint is None:
+            return RankOne(jnp.zeros(shape[0], dtype), jnp.zeros(shape[1], dtype))
+        return RankOne(*map(normalised, query.hint))
+
+
+class NuclearBall(HasRadius, RankOneSet):
+    """{X : the singular values of the matrix X sum to at most radius}.
+
+    `lmo` is exact to rounding. A solve finds the top singular pair by a warm-started Lanczos
+    method, and confirms the gap that it reports by a dense decomposition. If both sides of X exceed
+    4096, a long run from a pseudo-random start bounds the error instead; that bound fails for
+    fewer than one start in a million.
+
+    >>> abs(fw.NuclearBall(2.0).lmo([[3, 0], [0, 1]])).round().tolist()
+    [[2.0, 0.0], [0.0, 0.0]]
+    """
+
+    radius: Number = 1.0
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        check_matrix(shape)
+
+    def _lmo(self, direction: Array) -> Array:
+        if direction.shape[0] > direction.shape[1]:
+            return self._lmo(direction.T).T
+        matrix = unit_scale(direction)
+        left = eigh(dot(matrix, matrix.T))[1][:, -1]
+        return jnp.outer(-self.radius * left, normalised(dot(left, matrix)))
+
+    def _search(self, direction: Any, query: Query) -> tuple[RankOne, Array]:
+        matrix, scale = _scaled(_as_matrix(direction))
+        hint = self._unit_hint(query, matrix.shape, scale.dtype)
+        wide = matrix.shape[0] <= matrix.shape[1]
+        shorten, lengthen = _products(matrix) if wide else _products(matrix)[::-1]
+        short, value, excess = _top(
+            matrix,
+            lambda vector: shorten(lengthen(vector)),
+            lambda dense: dot(dense, dense.T) if wide else dot(dense.T, dense),
+            hint.left if wide else hint.right,
+            jnp.maximum(-self._score(hint, matrix), 0) ** 2,
+            query,
+        )
+        long = normalised(lengthen(short))
+        left, right = (short, long) if wide else (long, short)
+        value, radius = jnp.maximum(value, 0), jnp.asarray(self.radius, scale.dtype)
+        error = ratio(excess, jnp.sqrt(value + excess) + jnp.sqrt(value), excess)
+        return RankOne(-radius * left, right), radius * (scale * error)
+
+    def _as_schatten(self) -> SchattenBall:
+        return SchattenBall()._replace(radius=self.radius, p=jnp.ones_like(self.radius))
+
+    def _contains(self, x: Array) -> Array:
+        return self._as_schatten()._contains(x)
+
+    def _project(self, y: Array) -> Array:
+        return self._as_schatten()._project(y)
+
+    def _diameter(self, like: Array) -> Array:
+        return 2 * self.radius
+
+
+def _onto_simplex(values: Array, trace: Array) -> tuple[Array, Array]:
+    new = project_simplex(values, trace)
+    return new, (new > 0).astype(new.dtype)
+
+
+class Spectraplex(RankOneSet):
+    """{X symmetric : X ⪰ 0, tr X = trace}. Only the symmetric part of a direction matters.
+
+    A solve finds the lowest eigenvector as `NuclearBall` finds its pair, with the same guarantee.
+
+    >>> abs(fw.Spectraplex(2.0).lmo([[3, 0], [0, 1]])).round().tolist()
+    [[0.0, 0.0], [0.0, 2.0]]
+    """
+
+    trace: Number = 1.0
+
+    _scalars = ("trace",)
+
+    def _converted(self) -> dict[str, Any]:
+        return {"trace": as_number("trace", self.trace)}
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield non_negative("trace", self.trace)
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        check_square(shape)
+
+    def _start(self, like: PyTree) -> PyTree:
+        return identity(like, self.trace)
+
+    def _lmo(self, direction: Array) -> Array:
+        lowest = eigh(unit_scale(direction))[1][:, 0]
+        return self.trace * jnp.outer(lowest, lowest)
+
+    def _search(self, direction: Any, query: Query) -> tuple[RankOne, Array]:
+        matrix, scale = _scaled(_as_matrix(direction))
+        hint = self._unit_hint(query, matrix.shape, scale.dtype)
+        forward, backward = _products(matrix)
+        known = jnp.where(jnp.any(hint.left != 0), -self._score(hint, matrix), -jnp.inf)
+        lowest, _, excess = _top(
+            matrix,
+            lambda vector: -(forward(vector) + backward(vector)) / 2,
+            jnp.negative,
+            hint.right,
+            known,
+            query,
+        )
+        trace = jnp.asarray(self.trace, scale.dtype)
+        return RankOne(trace * lowest, lowest), trace * (scale * excess)
+
+    def _mix(self, atoms: RankOne, weights: Array) -> Array:
+        return symmetric(super()._mix(atoms, weights))
+
+    def _contains(self, x: Array) -> Array:
+        return has_spectrum(x, self.trace, self.trace)
+
+    def _project(self, y: Array) -> Array:
+        return map_eigenvalues(_onto_simplex, y, self.trace)
+
+    def _diameter(self, like: Array) -> Array:
+        return self.trace * (2 * (len(like) > 1)) ** 0.5

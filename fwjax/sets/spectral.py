@@ -1,0 +1,172 @@
+"""The spectral sets whose oracle needs a full decomposition: Schatten balls and the Fantope."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fwjax.arrays import as_number
+from fwjax.module import Condition, Number, PyTree, non_negative, require, static
+from fwjax.numerics import dot, epsilon, norm, ratio, unit_scale, when
+from fwjax.sets.balls import HasExponent
+from fwjax.sets.base import ArraySet, joined, slack
+from fwjax.sets.lp import lp_gains, lp_norm, lp_reach, project_lp, steepest
+from fwjax.sets.matrix_functions import (
+    eigh,
+    map_eigenvalues,
+    map_singular_values,
+    singular_values,
+    svd,
+    symmetric,
+)
+
+
+def check_matrix(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2:
+        raise ValueError(f"x must be a matrix, not shape {shape}")
+
+
+def check_square(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"x must be a square matrix, not shape {shape}")
+
+
+def identity(like: PyTree, trace: Number) -> PyTree:
+    """The multiple of the identity with this trace."""
+    array, split = joined(like)
+    return split((jnp.eye(len(array), dtype=array.dtype) * trace / len(array)).astype(array.dtype))
+
+
+def has_spectrum(x: Array, cap: Number, trace: Number) -> Array:
+    """Whether `x` is symmetric, with eigenvalues in [0, cap] that sum to `trace`."""
+    values, margin = eigh(x)[0], slack(x) * jnp.minimum(cap, trace)
+    within = (values[0] >= -margin) & (values[-1] <= cap + margin)
+    on_plane = abs(jnp.trace(x) - trace) <= slack(x) * trace
+    return within & on_plane & jnp.all(abs(x - x.T) <= margin)
+
+
+def _onto_lp_ball(values: Array, radius: Array, p: Array) -> tuple[Array, Array]:
+    fields = (radius, p, jnp.ones((), values.dtype))
+    new = project_lp(values, *fields)
+    return new, lp_gains(new, values, *fields)
+
+
+class SchattenBall(HasExponent, ArraySet):
+    """{X : the singular values of the matrix X have an ℓp norm of at most radius}, 1 ≤ p ≤ ∞.
+
+    p = ∞ bounds the spectral norm. `NuclearBall` is the same set as p = 1, and is solved faster.
+
+    >>> abs(fw.SchattenBall(2.0, p=float("inf")).lmo([[3, 0], [0, 1]])).round().tolist()
+    [[2.0, 0.0], [0.0, 2.0]]
+    """
+
+    radius: Number = 1.0
+    p: Number = 2.0
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        check_matrix(shape)
+
+    def _lmo(self, direction: Array) -> Array:
+        left, values, right = svd(unit_scale(direction))
+        return -self.radius * dot(left * steepest(values, self.p), right)
+
+    def _contains(self, x: Array) -> Array:
+        x, radius, p = lax.stop_gradient((x, self.radius, self.p))
+        # Each zero singular value is computed as rounding noise, and these add up.
+        spread = float(min(x.shape)) ** (1 / p)
+        limit = radius * (1 + slack(x) + epsilon(x) * spread)
+        # The Frobenius norm spares the usual start, zero, a decomposition.
+        surely = norm(x) * jnp.maximum(spread / min(x.shape) ** 0.5, 1) <= radius
+        return when(~surely, lambda _: lp_norm(singular_values(x), p)[0] <= limit, surely)
+
+    def _project(self, y: Array) -> Array:
+        return map_singular_values(_onto_lp_ball, y, self.radius, self.p)
+
+    def _diameter(self, like: Array) -> Array:
+        return 2 * self.radius * lp_reach(min(like.shape), self.p)
+
+
+def _filled(size: int, k: Array) -> Array:
+    """Ones, the fraction of k, then zeros; NaN if k does not fit. One entry follows k."""
+    places = jnp.arange(size, dtype=k.dtype)
+    last = jnp.minimum(jnp.floor(k), size - 1)
+    return jnp.where(places == last, k - last, places < last) * jnp.where(k <= size, 1, jnp.nan)
+
+
+def _onto_capped_simplex(values: Array, k: Array) -> tuple[Array, Array]:
+    """clip(values - level, 0, 1) with sum k, for rising values."""
+    size, budget = len(values), lax.stop_gradient(k)
+    pivot = size - 1 - jnp.clip(jnp.floor(budget), 0, size - 1).astype(jnp.int32)
+    # The level is within 1 of the pivot, so measuring from there keeps the digits that matter.
+    values = values - lax.stop_gradient(values[pivot])
+    fixed = jnp.clip(lax.stop_gradient(values), -3, 3)
+    kinks = jnp.concatenate([fixed - 1, fixed])
+    totals = jnp.sum(jnp.clip(fixed - kinks[:, None], 0, 1), axis=1)
+    low = jnp.max(jnp.where(totals > budget, kinks, -4))
+    middle = (low + jnp.min(jnp.where(kinks > low, kinks, 4))) / 2
+    full, free = fixed - 1 > middle, (fixed - 1 <= middle) & (fixed > middle)
+    excess = jnp.sum(jnp.where(free, values, full)) - k
+    new = jnp.where(free, values - ratio(excess, jnp.sum(free, dtype=k.dtype)), full)
+    # At a vertex no eigenvalue is free, and only k moves the projection.
+    apart = fixed[jnp.minimum(pivot + 1, size - 1)] >= 1
+    vertex = (apart & (budget == jnp.floor(budget))) | (budget == 0) | (budget >= size)
+    return jnp.where(vertex, _filled(size, k)[::-1], new), (free & ~vertex).astype(k.dtype)
+
+
+class Fantope(ArraySet):
+    """{X symmetric : 0 ⪯ X ⪯ I, tr X = k}: the convex hull of the projectors of rank k.
+
+    k may be fractional, and is at most the side of X. Only the symmetric part of a direction
+    matters.
+
+    >>> fw.Fantope(2).lmo(jnp.diag(jnp.array([1, 3, 2]))).diagonal().round().tolist()
+    [1.0, 0.0, 1.0]
+    """
+
+    k: Number
+
+    _scalars = ("k",)
+
+    def _converted(self) -> dict[str, Any]:
+        return {"k": as_number("k", self.k)}
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield non_negative("k", self.k)
+
+    def _fits(self, side: int) -> Condition:
+        return require(f"k must be at most the side of x, {side}", lambda k: k <= side, self.k)
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        check_square(shape)
+        self._fits(shape[0]).enforce()
+
+    def _bound(self, like: PyTree) -> "SizedFantope":
+        return SizedFantope(self.k, len(joined(like)[0]))
+
+    def _start(self, like: PyTree) -> PyTree:
+        return identity(like, self.k)
+
+    def _lmo(self, direction: Array) -> Array:
+        vectors = eigh(unit_scale(direction))[1]
+        return symmetric(dot(vectors * _filled(len(vectors), self.k), vectors.T))
+
+    def _contains(self, x: Array) -> Array:
+        return has_spectrum(x, 1, self.k)
+
+    def _project(self, y: Array) -> Array:
+        return map_eigenvalues(_onto_capped_simplex, y, self.k)
+
+    def _diameter(self, like: Array) -> Array:
+        spectrum = _filled(len(like), self.k)
+        return norm(spectrum - spectrum[::-1])
+
+
+class SizedFantope(Fantope):
+    """A Fantope that knows its side, so that a solve can check a traced k against it."""
+
+    side: int = static()
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield from super()._conditions()
+        yield self._fits(self.side)

@@ -1,0 +1,199 @@
+"""Measures of fwjax against what the hardware, or fwjax itself, can do."""
+
+import resource
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import fwjax as fw
+from benchmarks import datasets, losses, ours, traffic
+from benchmarks.peers.first_order import JAXOPT
+from benchmarks.problems import LassoPath, NearestDoublyStochastic, OnL1Ball, OnSimplices
+from benchmarks.report import Figure, duration
+from benchmarks.timing import Failure, clock, isolated, measure, median_time, on_device
+from benchmarks.workloads import WORKLOADS, frontier, lasso, layer
+
+
+class Limit(NamedTuple):
+    """A group of figures that share their set-up."""
+
+    figures: Callable[[], Iterator[Figure]]
+    needs_peers: bool = False
+
+
+def _quotient(name: str, above: float, below: float, target: float | None) -> Figure:
+    return Figure(name, above / below, target, f"{duration(above)} over {duration(below)}")
+
+
+def _require_accuracy(error: float, accuracy: float) -> None:
+    if not error <= accuracy:
+        raise Failure(f"failed (gap {error:.1e})")
+
+
+def _product_time(problem: OnL1Ball) -> float:
+    return median_time(lambda: problem.b @ problem.A, calls=51)
+
+
+def _away_step_time(problem: OnL1Ball) -> float:
+    A, b = on_device(problem.A, problem.b)
+
+    def time_and_steps(max_steps: int) -> tuple[float, int]:
+        arguments = fw.LeastSquares(A, b), fw.L1Ball(problem.radius)
+        method = fw.Restarted(fw.AwayStep())
+        solve = partial(fw.minimize, *arguments, method=method, max_steps=max_steps)
+        steps = int(clock(solve)[1].steps)
+        return median_time(lambda: solve().x), steps
+
+    # The difference of two runs leaves out the start and the final certificate.
+    seconds, steps = np.subtract(time_and_steps(220), time_and_steps(20))
+    return seconds / steps
+
+
+def _step_cost() -> Iterator[Figure]:
+    problem = WORKLOADS["lasso-large"].build()
+    name = "One step of `Restarted(AwayStep())` on lasso-large, over one NumPy `r @ A`"
+    yield _quotient(name, isolated(_away_step_time, problem), _product_time(problem), 1.3)
+
+
+def _solve_cost() -> Iterator[Figure]:
+    problem = WORKLOADS["lasso-large"].build()
+    solve, product = measure(ours.LINEAR_MODEL, problem).seconds, _product_time(problem)
+    yield _quotient("The default solve of lasso-large, in NumPy products", solve, product, 12)
+    from_numpy = measure(ours.FROM_NUMPY, problem).seconds
+    yield _quotient("The same from NumPy arrays, transfer included", from_numpy, product, None)
+
+
+def _jaxopt_first_call(problem: OnL1Ball, tolerance: float) -> float:
+    run = JAXOPT.prepare(problem)
+    return clock(lambda: run(tolerance))[0]
+
+
+def _first_call() -> Iterator[Figure]:
+    for name in ("lasso-small", "lasso-large"):
+        problem = WORKLOADS[name].build()
+        first_call = measure(ours.LINEAR_MODEL, problem).first_call
+        tolerance = measure(JAXOPT, problem, limit=20, once_above=0).tolerance
+        theirs = isolated(_jaxopt_first_call, problem, tolerance)
+        yield _quotient(f"First call on {name}, over JAXopt's", first_call, theirs, 2.5)
+
+
+def _peak_bytes() -> int:
+    """The most that this process has held, on the accelerator if there is one."""
+    if statistics := jax.devices()[0].memory_stats():
+        return statistics["peak_bytes_in_use"]
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _extra_bytes(m: int, n: int) -> tuple[int, int]:
+    problem = lasso(m, n, 100, 80)
+    A, b = on_device(problem.A, problem.b)
+    solve = jax.jit(lambda A, b: fw.minimize(fw.LeastSquares(A, b), fw.L1Ball(problem.radius)).x)
+    compiled = solve.lower(A, b).compile()
+    before = _peak_bytes()
+    _, x = clock(lambda: compiled(A, b))
+    growth = _peak_bytes() - before
+    _require_accuracy(problem.error(np.asarray(x)), problem.accuracy)
+    plan = compiled.memory_analysis()
+    return plan.temp_size_in_bytes + plan.output_size_in_bytes, growth
+
+
+def _memory() -> Iterator[Figure]:
+    for name, m, n in (("lasso-large", 1000, 10_000), ("ten times its size", 2000, 50_000)):
+        planned, growth = isolated(_extra_bytes, m, n)
+        data = 8 * m * n
+        detail = (
+            f"{m} by {n} is {data / 1e6:.0f} MB; XLA's buffers take {planned / 1e6:.0f} MB "
+            f"and the peak grows by {growth / 1e6:.0f} MB, compilation apart"
+        )
+        copies = max(planned, growth) / data
+        yield Figure(f"Memory beyond the data, in copies of it: {name}", copies, 1, detail)
+
+
+def _scaling() -> Iterator[Figure]:
+    families = {
+        "columns (1,000 by 2,000)": (ours.LINEAR_MODEL, lambda k: lasso(1000, 2000 * k, 50, 40)),
+        "rows (1,000 by 2,000)": (ours.LINEAR_MODEL, lambda k: lasso(1000 * k, 2000, 50, 40)),
+        "batch (frontier-85, 256)": (ours.FRONTIER, lambda k: frontier(2, 256 * k)),
+    }
+    for name, (solver, build) in families.items():
+        large, small = (measure(solver, build(factor)).seconds for factor in (10, 1))
+        yield _quotient(f"Time for ten times the {name}", large, small, 13)
+
+
+def _traffic_calls(name: str) -> tuple[int, int, float]:
+    network = traffic.load(name)
+    shortest_paths, calls = traffic.all_or_nothing(network), 0
+
+    def counted(costs: np.ndarray) -> np.ndarray:
+        nonlocal calls
+        calls += 1
+        return shortest_paths(costs)
+
+    best = traffic.best_known_flow(name)
+    # The total travel time where the run stops is a little off that of the best known flow.
+    atol = 0.999e-6 * (best @ traffic.travel_times(best, network.links))
+    arguments = traffic.beckmann, fw.HostOracle(counted), np.zeros_like(best)
+    _, solution = clock(lambda: fw.minimize(*arguments, args=(network.links,), rtol=0, atol=atol))
+    flow = np.asarray(solution.x)
+    gap = traffic.relative_gap(flow, network)
+    _require_accuracy(gap, 1e-6)
+    # Flows that carry too little demand would have a small gap too, but beat the optimum.
+    excess = float(traffic.beckmann(flow, network.links)) - traffic.OPTIMA[name]
+    if not -1e-3 <= excess <= atol:
+        raise Failure(f"failed (off the known optimum by {excess:.1e})")
+    return calls, int(solution.oracle_calls), gap
+
+
+def _traffic() -> Iterator[Figure]:
+    for name, target in (("SiouxFalls", 150), ("Anaheim", 50)):
+        calls, reported, gap = isolated(_traffic_calls, name)
+        detail = f"counted in the oracle, from empty roads; {reported} reported; gap {gap:.1e}"
+        yield Figure(f"Oracle calls to relative gap 1e-6: {name}", calls, target, detail)
+
+
+def _backward() -> Iterator[Figure]:
+    problem = layer()
+    forward = measure(ours.LAYER_FORWARD, OnSimplices(problem.Q, problem.c)).seconds
+    backward = measure(ours.LAYER, problem).seconds - forward
+    yield _quotient("Backward pass of qp-layer, over the forward pass", backward, forward, 2)
+
+
+def _warm_path() -> Iterator[Figure]:
+    path = LassoPath(*datasets.synthetic(500, 2000, 50), np.linspace(1, 48, 48))
+    warm, cold = (measure(solver, path).seconds for solver in (ours.WARM_PATH, ours.COLD_PATH))
+    name = "48 radii on `synthetic(500, 2000, 50)` in a `scan`, warm-started over cold"
+    yield _quotient(name, warm, cold, 1)
+
+
+def _birkhoff_calls(problem: NearestDoublyStochastic, lazy: bool) -> int:
+    method = fw.Restarted(fw.AwayStep())
+    options = {"method": fw.Lazy(method) if lazy else method, "rtol": problem.accuracy}
+    arguments = losses.distance, fw.Birkhoff(), np.eye(len(problem.point))
+    _, solution = clock(lambda: fw.minimize(*arguments, args=(problem.point,), **options))
+    _require_accuracy(problem.error(np.asarray(solution.x)), problem.accuracy)
+    return int(solution.oracle_calls)
+
+
+def _lazy() -> Iterator[Figure]:
+    problem = NearestDoublyStochastic(np.random.default_rng(0).random((15, 15)))
+    lazy, eager = (isolated(_birkhoff_calls, problem, flag) for flag in (True, False))
+    name = "Oracle calls of `Restarted(AwayStep())` on `Birkhoff`, with `Lazy` over without"
+    yield Figure(name, lazy / eager, 1, f"{lazy} over {eager}; a 15 by 15 projection to 1e-6")
+
+
+LIMITS = {
+    "step-cost": Limit(_step_cost),
+    "solve-cost": Limit(_solve_cost),
+    "first-call": Limit(_first_call, needs_peers=True),
+    "memory": Limit(_memory),
+    "scaling": Limit(_scaling),
+    "traffic": Limit(_traffic),
+    "backward": Limit(_backward),
+    "warm-path": Limit(_warm_path),
+    "lazy": Limit(_lazy),
+}

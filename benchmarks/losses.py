@@ -1,0 +1,31 @@
+"""The objectives as plain JAX functions, which fwjax and the JAX peers are both given."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from benchmarks.problems import POWER
+
+
+def squares(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
+    return 0.5 * jnp.sum((A @ x - b) ** 2)
+
+
+def power(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.mean(jnp.abs(A @ x - b) ** POWER) / POWER
+
+
+def distance(x: jax.Array, point: jax.Array) -> jax.Array:
+    return 0.5 * jnp.sum((x - point) ** 2)
+
+
+def with_derivatives(layer: Callable) -> Callable:
+    """The jitted forward and backward pass of `layer(Q, c, tolerance)`."""
+
+    @jax.jit
+    def both(cotangent: jax.Array, Q: jax.Array, c: jax.Array, tolerance: float) -> tuple:
+        x, backward = jax.vjp(lambda Q, c: layer(Q, c, tolerance), Q, c)
+        return x, *backward(cotangent)
+
+    return both

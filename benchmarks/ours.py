@@ -1,0 +1,111 @@
+"""How fwjax is called: the objective, the set and a tolerance, all built inside the timing."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from scipy import sparse
+
+import fwjax as fw
+from benchmarks import losses
+from benchmarks.problems import (
+    POWER,
+    Completion,
+    Frontier,
+    LassoPath,
+    Layer,
+    OnL1Ball,
+    OnSimplices,
+)
+from benchmarks.timing import Run, Solver, on_device
+
+
+def _solver(prepare: Callable[[Any], Run], rtol: float = 1e-8) -> Solver:
+    # Our start need not be the judge's reference point, so the nominal tolerance may fall short.
+    return Solver("fwjax", prepare, (rtol, rtol / 10, rtol / 100), guess=rtol, peer=False)
+
+
+def _linear_model(problem: OnL1Ball, from_numpy: bool = False) -> Run:
+    objective = {
+        "squares": fw.LeastSquares,
+        "logistic": fw.Logistic,
+        "power": lambda A, b: fw.PowerLoss(A, b, POWER),
+    }[problem.loss]
+    A, b = problem.A, problem.b
+    if not (from_numpy or sparse.issparse(A)):
+        A, b = on_device(A, b)
+    return lambda rtol: fw.minimize(objective(A, b), fw.L1Ball(problem.radius), rtol=rtol).x
+
+
+def _plain_function(problem: OnL1Ball) -> Run:
+    A, b, x0 = on_device(problem.A, problem.b, jnp.zeros(problem.A.shape[1]))
+    return lambda rtol: (
+        fw.minimize(losses.squares, fw.L1Ball(problem.radius), x0, args=(A, b), rtol=rtol).x
+    )
+
+
+def _simplices(problem: OnSimplices) -> Run:
+    # The start only tells the shape of the blocks: zero is outside the set.
+    Q, c, x0 = on_device(problem.Q, problem.c, 0 * problem.c.reshape(problem.blocks, -1))
+    return lambda rtol: fw.minimize(fw.Quadratic(Q, c), fw.Simplex(axis=1), x0, rtol=rtol).x
+
+
+def _simplex_qp(Q: jax.Array, c: jax.Array, rtol: float) -> jax.Array:
+    return fw.minimize(fw.Quadratic(Q, c), fw.Simplex(), rtol=rtol).x
+
+
+def _frontier(problem: Frontier) -> Run:
+    @jax.jit
+    def solve(Q: jax.Array, mean: jax.Array, tradeoffs: jax.Array, rtol: float) -> jax.Array:
+        return jax.vmap(lambda tradeoff: _simplex_qp(Q, -tradeoff * mean, rtol))(tradeoffs)
+
+    return partial(solve, *on_device(problem.Q, problem.mean, problem.tradeoffs))
+
+
+def _layer_forward(problem: OnSimplices) -> Run:
+    return partial(jax.jit(jax.vmap(_simplex_qp, (0, 0, None))), *on_device(problem.Q, problem.c))
+
+
+def _layer(problem: Layer) -> Run:
+    solve = losses.with_derivatives(jax.vmap(_simplex_qp, (0, 0, None)))
+    return partial(solve, *on_device(problem.cotangent, problem.Q, problem.c))
+
+
+def _completion(problem: Completion) -> Run:
+    *entries, shape = problem.ratings
+    entries = on_device(*entries)
+    return lambda rtol: (
+        fw.minimize(
+            fw.MatrixCompletion(*entries, shape), fw.NuclearBall(problem.radius), rtol=rtol
+        ).x
+    )
+
+
+def _path(problem: LassoPath, warm: bool) -> Run:
+    @jax.jit
+    def solve(A: jax.Array, b: jax.Array, radii: jax.Array, rtol: float) -> jax.Array:
+        objective = fw.LeastSquares(A, b)
+
+        def advance(previous: Any, radius: jax.Array) -> tuple[Any, jax.Array]:
+            start = previous if warm else None
+            solution = fw.minimize(objective, fw.L1Ball(radius), rtol=rtol, warm_start=start)
+            return solution, solution.x
+
+        first = fw.minimize(objective, fw.L1Ball(radii[0]), rtol=rtol)
+        return jnp.vstack([first.x, jax.lax.scan(advance, first, radii[1:])[1]])
+
+    return partial(solve, *on_device(problem.A, problem.b, problem.radii))
+
+
+LINEAR_MODEL = _solver(_linear_model)
+FROM_NUMPY = _solver(partial(_linear_model, from_numpy=True))
+PLAIN_FUNCTION = _solver(_plain_function)
+SIMPLICES = _solver(_simplices)
+FRONTIER = _solver(_frontier)
+LAYER = _solver(_layer)
+LAYER_FORWARD = _solver(_layer_forward)
+COMPLETION = _solver(_completion, Completion.accuracy)
+WARM_PATH = _solver(partial(_path, warm=True))
+COLD_PATH = _solver(partial(_path, warm=False))

@@ -1,0 +1,106 @@
+"""The results as Markdown."""
+
+import os
+import platform
+import re
+from importlib import metadata
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from benchmarks.timing import CALLS, LONG_CALL, Failure, Timing
+
+PEER_PACKAGES = ["celer", "clarabel", "copt", "jaxopt", "osqp", "qpax", "skglm", "spgl1"]
+METHOD = f"""\
+Times are medians of {CALLS} warm calls in float64, each solver in a fresh process. A peer
+marked "once" was timed once: it took over {LONG_CALL:g} s, or ten times the fastest peer before
+it. A peer that timed out ran past the limit shown on the way to its tolerance.
+
+An answer must be feasible, with a gap, recomputed in NumPy, of at most 1e-8 of the gap at the
+origin (balls) or the first vertex (simplices). Each peer runs at the loosest power of ten that
+passes. It gets for free its preferred layout, the matching penalty, a rescaling of its answer
+onto the set and, where it says "exact step", the Lipschitz constant. Ratio is the fastest
+peer's time over ours."""
+
+
+class Figure(NamedTuple):
+    """A measure that should be at most `target`."""
+
+    name: str
+    value: float
+    target: float | None
+    detail: str
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def line(*cells: object) -> str:
+    return "| " + " | ".join(str(cell).replace("|", "\\|") for cell in cells) + " |"
+
+
+def _header(title: str, *columns: str) -> str:
+    return f"## {title}\n\n{line(*columns)}\n{'|---' * len(columns)}|"
+
+
+WORKLOAD_HEADER = _header(
+    "Against other solvers",
+    *("Workload", "fwjax", "First call", "Gap", "Fastest peer", "Ratio", "Target", "Met"),
+    "Other peers",
+)
+LIMIT_HEADER = _header("Against the limit", "Measure", "Result", "At most", "Met", "Detail")
+
+
+def _peer(name: str, result: Timing | Failure) -> str:
+    if isinstance(result, Failure):
+        return f"{name}: {result}"
+    return f"{name}: {duration(result.seconds)}{' (once)' if result.calls == 1 else ''}"
+
+
+def workload_line(
+    name: str, target: float, ours: Timing | Failure, peers: dict[str, Timing | Failure]
+) -> str:
+    times = {peer: result.seconds for peer, result in peers.items() if isinstance(result, Timing)}
+    ranked = [*sorted(times, key=times.__getitem__), *(peer for peer in peers if peer not in times)]
+    others = [_peer(peer, peers[peer]) for peer in ranked]
+    fastest = others.pop(0) if times else ""
+    if isinstance(ours, Failure):
+        return line(name, ours, "", "", fastest, "", target, "**no**", "; ".join(others))
+    ratio = met = ""
+    if times:
+        speedup = min(times.values()) / ours.seconds
+        ratio, met = f"{speedup:.3g}", "yes" if speedup >= target else "**no**"
+    gap = f"{ours.error:.0e} (rtol {ours.tolerance:.0e})"
+    own = duration(ours.seconds), duration(ours.first_call), gap
+    return line(name, *own, fastest, ratio, target, met, "; ".join(others))
+
+
+def figure_line(figure: Figure) -> str:
+    name, value, target, detail = figure
+    met = "" if target is None else "yes" if value <= target else "**no**"
+    shown = value if isinstance(value, int) else f"{value:.3g}"
+    return line(name, shown, target or "", met, detail)
+
+
+def _version(package: str) -> str:
+    try:
+        return f"{package} {metadata.version(package)}"
+    except metadata.PackageNotFoundError:
+        return f"{package} (not installed)"
+
+
+def environment() -> str:
+    """Versions and hardware. This starts JAX's back end."""
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.+)", cpuinfo.read_text() if cpuinfo.exists() else "")
+    processor = model[1] if model else platform.machine()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    packages = ["jax", "jaxlib", "numpy", "scipy", "scikit-learn", *PEER_PACKAGES]
+    return (
+        "## Versions and hardware\n\n"
+        f"{processor}, {cores} cores, {platform.system()}. "
+        f"JAX ran on: {jax.devices()[0].device_kind}.\n\n"
+        f"Python {platform.python_version()}, {', '.join(map(_version, packages))}."
+    )

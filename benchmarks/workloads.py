@@ -1,0 +1,157 @@
+"""The rows of the main table: a problem, how fwjax is called, the peers and the target ratio."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import datasets, ours
+from benchmarks.peers import conic, first_order, penalised
+from benchmarks.problems import Completion, Frontier, Layer, OnL1Ball, OnSimplices, Problem
+from benchmarks.timing import Solver
+
+
+class Workload(NamedTuple):
+    """Peers come likely fastest first. `limit` is the seconds that a peer may take for a call."""
+
+    description: str
+    build: Callable[[], Problem]
+    ours: Solver
+    peers: list[Solver]
+    target: float
+    limit: float = 5.0
+
+    @property
+    def needs_penalty(self) -> bool:
+        return penalised.SKGLM in self.peers
+
+
+def lasso(m: int, n: int, k: int, radius: float, optimum: float | None = None) -> OnL1Ball:
+    return OnL1Ball(*datasets.synthetic(m, n, k), radius, optimum=optimum)
+
+
+def frontier(number: int, batch: int = 1024) -> Frontier:
+    covariance, mean = datasets.portfolio(number)
+    tradeoffs = np.geomspace(1e-3, 1, batch)
+    return Frontier(covariance, -np.outer(tradeoffs, mean), mean=mean, tradeoffs=tradeoffs)
+
+
+def layer(n: int = 100, batch: int = 256) -> Layer:
+    rng = np.random.default_rng(0)
+    factors = rng.standard_normal((batch, n, n))
+    c, cotangent = rng.standard_normal((2, batch, n))
+    return Layer(factors @ factors.mT / n + 0.1 * np.eye(n), 0.1 * c, cotangent=cotangent)
+
+
+_CD = [penalised.SKGLM, penalised.CELER, penalised.SKLEARN]
+_LASSO = [*_CD, first_order.SPGL1, penalised.LARS, first_order.JAXOPT]
+_TALL_LASSO = [penalised.SKLEARN_GRAM, *_LASSO]
+_LOGISTIC = [penalised.LIBLINEAR, penalised.CELER, penalised.SKGLM]
+_SPARSE_LOGISTIC = [penalised.LIBLINEAR_SPARSE, penalised.SKGLM_SPARSE, penalised.CELER_SPARSE]
+_COPT = [first_order.COPT_PROJECTED, first_order.COPT_PAIRWISE]
+_GENERAL = [first_order.JAXOPT_PLAIN, first_order.JAXOPT, *_COPT]
+_SIMPLEX_QP = [conic.OSQP_POLISHED, conic.OSQP, conic.CLARABEL_SIMPLICES]
+_FRONTIER = [*_SIMPLEX_QP, conic.QPAX, first_order.JAXOPT_SIMPLICES]
+
+
+def _synthetic(
+    shape: tuple[int, int, int],
+    radius: float,
+    peers: list[Solver],
+    target: float = 1,
+    optimum: float | None = None,
+) -> Workload:
+    build = partial(lasso, *shape, radius, optimum)
+    return Workload(f"`synthetic{shape}`, radius {radius}", build, ours.LINEAR_MODEL, peers, target)
+
+
+def _frontier(number: int, target: float) -> Workload:
+    description = f"OR-Library port{number}, 1,024 trade-offs from 1e-3 to 1 in one `vmap`"
+    return Workload(description, partial(frontier, number), ours.FRONTIER, _FRONTIER, target, 30)
+
+
+WORKLOADS = {
+    "lasso-small": _synthetic(
+        (200, 500, 50), 20, [*_LASSO, conic.CLARABEL_BALL, *_COPT], 1.5, 1219.11202176
+    ),
+    "lasso-large": _synthetic((1000, 10000, 100), 80, _LASSO, 2.5, 1880.73023100),
+    "lasso-genes": Workload(
+        "riboflavin, standardised, radius 1.5",
+        lambda: OnL1Ball(*datasets.riboflavin(), 1.5, optimum=2.46807998945),
+        ours.LINEAR_MODEL,
+        [*_CD, penalised.LARS, first_order.SPGL1],
+        target=5,
+    ),
+    "logistic-genes": Workload(
+        "colon, standardised, radius 5",
+        lambda: OnL1Ball(*datasets.colon(), 5, "logistic", optimum=0.200809120246),
+        ours.LINEAR_MODEL,
+        _LOGISTIC,
+        target=6,
+    ),
+    "logistic-tall": Workload(
+        "a1a, radius 10",
+        lambda: OnL1Ball(*datasets.a1a(), 10, "logistic", optimum=0.349634384185),
+        ours.LINEAR_MODEL,
+        [*_SPARSE_LOGISTIC, *_LOGISTIC],
+        target=1.5,
+    ),
+    "video": Workload(
+        "video co-localisation, a quadratic on 33 simplices of 20",
+        lambda: OnSimplices(*datasets.video(), blocks=33),
+        ours.SIMPLICES,
+        [first_order.JAXOPT_SIMPLICES, first_order.JAXOPT_SIMPLICES_PLAIN, *_SIMPLEX_QP],
+        target=2,
+    ),
+    "frontier-85": _frontier(2, target=30),
+    "frontier-225": _frontier(5, target=150),
+    "plain-function": Workload(
+        "lasso-small written as a plain `def`",
+        partial(lasso, 200, 500, 50, 20),
+        ours.PLAIN_FUNCTION,
+        [*_GENERAL, first_order.JAXOPT_EXACT],
+        target=3,
+    ),
+    "power-loss": Workload(
+        "lasso-small's data, power 1.5",
+        lambda: OnL1Ball(*datasets.synthetic(200, 500, 50), 20, "power"),
+        ours.LINEAR_MODEL,
+        [*_GENERAL, conic.CLARABEL_BALL],
+        target=3,
+    ),
+    "lasso-dense-support": _synthetic((2000, 2000, 800), 700, _TALL_LASSO),
+    "lasso-sparse": Workload(
+        "SciPy CSC 20,000 by 100,000, density 1e-3, 200 true non-zeros, radius 160",
+        lambda: OnL1Ball(*datasets.synthetic_sparse(20_000, 100_000, 200, 1e-3), 160),
+        ours.LINEAR_MODEL,
+        _CD,
+        target=1,
+    ),
+    "completion": Workload(
+        "MovieLens, centred, nuclear ball of radius 300, to relative gap 1e-2",
+        lambda: Completion(datasets.movielens(), 300),
+        ours.COMPLETION,
+        [first_order.COPT_COMPLETION],
+        target=5,
+        limit=60,
+    ),
+    "lasso-tall": _synthetic((10000, 300, 50), 40, _TALL_LASSO),
+    "lasso-correlated": Workload(
+        "`correlated(500, 2000, 50, 0.95)`, radius 30",
+        lambda: OnL1Ball(*datasets.correlated(500, 2000, 50, 0.95), 30),
+        ours.LINEAR_MODEL,
+        _LASSO,
+        target=1,
+    ),
+    "lasso-tiny-support": _synthetic((500, 5000, 5), 4, _LASSO),
+    "lasso-nearly-full": _synthetic((1000, 400, 380), 350, _TALL_LASSO),
+    "qp-layer": Workload(
+        "256 simplex QPs of size 100, each with its own Q and c, forward and backward",
+        layer,
+        ours.LAYER,
+        [first_order.JAXOPT_SIMPLICES_PLAIN, first_order.JAXOPT_SIMPLICES, conic.QPAX],
+        target=10,
+        limit=10,
+    ),
+}

@@ -44,4 +44,6 @@ def refuse_if_too_large(problem: Problem, rows: int) -> None:
             f"of {available / 1e9:.3g} GB. {remedy}."
         )
     if layout.size > MOST_VARIABLES:
-        raise MemoryError(f"x has {layout.size} entries, above the limit of 2^30. Split the problem.")
+        raise MemoryError(
+            f"x has {layout.size} entries, above the limit of 2^30. Split the problem."
+        )

@@ -87,13 +87,17 @@ def _tangents(
         def of(variations: list[_Variation], like: Array, what: str) -> Array:
             tangents = [jnp.sum(t) for v in variations for t in v.tangents.values()]
             total = jnp.broadcast_to(sum(tangents), like.shape).astype(like.dtype)
-            return refused(total, f"{what} cannot be differentiated: {reason}") if tangents else total
+            return (
+                refused(total, f"{what} cannot be differentiated: {reason}") if tangents else total
+            )
 
         moved = of([by_domain], value_change, "with respect to the set's parameters, sol.fun")
         return of([by_model, by_domain], x, "sol.x"), value_change + moved
 
     def projection(varied: Set, y: Array) -> Array:
-        return flatten(varied._project_near(layout.unflatten(y), layout.unflatten(lax.stop_gradient(x))))
+        return flatten(
+            varied._project_near(layout.unflatten(y), layout.unflatten(lax.stop_gradient(x)))
+        )
 
     try:
         jax.eval_shape(projection, domain, x)

@@ -72,7 +72,9 @@ def run(problem: Problem, plan: Plan, limits: Limits, state: State) -> State:
         due = running(state) & (state.iterate.drift > 0)
         iterate = when(due, lambda old: refreshed(problem, old), state.iterate)
         state = state._replace(iterate=iterate, paused=jnp.zeros_like(state.paused))
-        return lax.while_loop(stepping, lambda s: _turn(problem, plan, limits, s, stepping(s)), state)
+        return lax.while_loop(
+            stepping, lambda s: _turn(problem, plan, limits, s, stepping(s)), state
+        )
 
     return lax.while_loop(running, stretch, state)
 

@@ -73,7 +73,9 @@ class History(Record):
         history = when(place(self) >= rows, thin, self) if rows > 1 else self
         index = jnp.minimum(place(history), rows - 1)
         columns = {
-            name: jax.lax.dynamic_update_index_in_dim(column, row[name].astype(column.dtype), index, 0)
+            name: jax.lax.dynamic_update_index_in_dim(
+                column, row[name].astype(column.dtype), index, 0
+            )
             for name in _REAL + _COUNTS
             for column in [getattr(history, name)]
         }

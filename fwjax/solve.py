@@ -96,7 +96,9 @@ def solve(request: Request, previous: Solution | None = None, until: Any = None)
         inputs = lax.stop_gradient((model, domain, settings, previous))
         solution = _solved(layout, *inputs, until, valid)
         usable = solution.status <= Status.STALLED
-        x, value = with_derivatives(layout, model, domain, flatten(solution.x), solution.fun, usable)
+        x, value = with_derivatives(
+            layout, model, domain, flatten(solution.x), solution.fun, usable
+        )
         x, tangent = layout.unflatten(x), value - lax.stop_gradient(value)
         bound = solution.lower_bound + jnp.where(usable, tangent, 0)
         return solution._replace(x=x, fun=value, lower_bound=bound, aux=request.objective._aux(x))

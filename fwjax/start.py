@@ -37,7 +37,9 @@ def first_state(
         active = when(valid & ~feasible, lambda old: _pre_start(problem, old, probe), active)
 
     zero = jnp.zeros((), layout.dtype)
-    image = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(problem.model.lift, x))
+    image = jax.tree.map(
+        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(problem.model.lift, x)
+    )
     # The driver computes the image, unless it is that of the origin.
     drift = jnp.any(store.point(active) != 0).astype(layout.dtype)
     ledger = Ledger(
@@ -163,6 +165,8 @@ def checksum(tree: PyTree) -> Array:
         leaf = jnp.asarray(leaf)
         leaf = leaf if leaf.dtype.itemsize >= 4 else leaf.astype(jnp.float32)
         words = lax.bitcast_convert_type(leaf, jnp.uint32).ravel()
-        mixed = (words ^ (words >> 16)) * (2 * jnp.arange(words.size, dtype=jnp.uint32) + 0x2545F491)
+        mixed = (words ^ (words >> 16)) * (
+            2 * jnp.arange(words.size, dtype=jnp.uint32) + 0x2545F491
+        )
         total = total * 31 + jnp.sum(mixed ^ (mixed >> 13), dtype=jnp.uint32)
     return total

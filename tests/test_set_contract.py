@@ -50,7 +50,11 @@ def least_scores(name):
 def nearest_problem(name):
     entry = ENTRIES[name]
     x, y = cp.Variable(entry.shape), cp.Parameter(entry.shape)
-    return x, y, cp.Problem(cp.Minimize(cp.sum_squares(x - y)), entry.constraints(x, **entry.params))
+    return (
+        x,
+        y,
+        cp.Problem(cp.Minimize(cp.sum_squares(x - y)), entry.constraints(x, **entry.params)),
+    )
 
 
 def nearest(name, point):

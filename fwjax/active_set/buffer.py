@@ -167,7 +167,9 @@ def _harmless(gradient: Any) -> Any:
     if isinstance(gradient, SparseMatrix):
         return gradient._replace(values=take_finite(gradient.values))
     direction = jax.tree.map(take_finite, gradient)
-    return select(jnp.any(flatten(direction) != 0), direction, jax.tree.map(jnp.ones_like, gradient))
+    return select(
+        jnp.any(flatten(direction) != 0), direction, jax.tree.map(jnp.ones_like, gradient)
+    )
 
 
 def _same(atom: PyTree, other: PyTree) -> Array:

@@ -49,7 +49,9 @@ def best_shift(hessian: Hessian, weights: Array, scores: Array, tolerance: Array
         start = jnp.where(s.free, s.trial, -weights)
         start -= kept * ratio(jnp.sum(start, 1, keepdims=True), jnp.sum(kept, 1, keepdims=True))
         slopes = scores + hessian.times(start)
-        step, slopes = hessian.solve(Face(s.free, slopes, weights + start, tolerance / 2, s.damping))
+        step, slopes = hessian.solve(
+            Face(s.free, slopes, weights + start, tolerance / 2, s.damping)
+        )
         new, best = _Point(start + step, slopes), s.best
 
         level = jnp.sum((weights + best.shift) * best.slopes, axis=1, keepdims=True)

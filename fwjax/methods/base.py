@@ -101,7 +101,9 @@ class Method(Module):
         if not isinstance(self.step, StepRule):
             raise TypeError(f"step must be a rule such as fw.steps.Exact(), not {self.step!r}")
         if self.step._frank_wolfe_only and self._keeps_atoms:
-            raise ValueError(f"{name} cannot use step={rule}, whose formula holds only for FrankWolfe")
+            raise ValueError(
+                f"{name} cannot use step={rule}, whose formula holds only for FrankWolfe"
+            )
         return {}
 
     def _check(self, problem: Problem) -> None:

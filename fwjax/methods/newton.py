@@ -40,7 +40,9 @@ def correct(
         if model.has_hessian:
             unit = gaps.strong  # keeps squares in range at any scale
             hessian = region.hessian(now.active, now.image, unit)
-            target = tolerance if model.quadratic else jnp.maximum(tolerance, gaps.frank_wolfe / 100)
+            target = (
+                tolerance if model.quadratic else jnp.maximum(tolerance, gaps.frank_wolfe / 100)
+            )
             proposal = best_shift(hessian, weights, gaps.scores / unit, target / unit / 2)
             newton = (jnp.sum(proposal * gaps.scores) < 0) & (now.distrust == 0)
             shift = jnp.where(newton, proposal, shift)
@@ -61,8 +63,12 @@ def correct(
         )
         # Prefer the whole Newton step: only it sets weights exactly to zero.
         end_value, end_slope = line.at(one)
-        whole = newton & (abs(end_slope) < -line.slope / 2) & (end_value <= value + line._allowance())
-        size, memory = when(~whole, lambda old: rule._safe_size(line, old[1]), (one, now.rule_memory))
+        whole = (
+            newton & (abs(end_slope) < -line.slope / 2) & (end_value <= value + line._allowance())
+        )
+        size, memory = when(
+            ~whole, lambda old: rule._safe_size(line, old[1]), (one, now.rule_memory)
+        )
         moved = region.moved(now.active, shift, size)
         distrust = (newton & (size < 0.01)).astype(value.dtype)
         return Correction(moved, region.image(moved), jnp.maximum(now.size, size), memory, distrust)

@@ -102,7 +102,9 @@ class Sparse(Matrix):
         ends = jnp.cumsum(lengths)
         places = jnp.arange(room, dtype=ends.dtype)
         owner = jnp.cumsum(jnp.zeros(room, ends.dtype).at[ends[:-1]].add(1, mode="drop"))
-        source = jnp.where(places < ends[-1], (self.starts[index] - ends + lengths)[owner] + places, 0)
+        source = jnp.where(
+            places < ends[-1], (self.starts[index] - ends + lengths)[owner] + places, 0
+        )
         values = jnp.where(places < ends[-1], take(self.entries.values, source) * scale[owner], 0)
         shape = (self.shape[0], index.size)
         return SparseMatrix(take(self.entries.rows, source), owner, values, shape)

@@ -175,7 +175,9 @@ class Dynamic(_Positive):
             value, slope = line.at(size)
             promised = size * (excess - curvature * size / 2)
             # Where f cannot show the promised fall, its slope is the witness.
-            fell = jnp.where(promised > line._allowance(), value <= line.value - promised, slope <= 0)
+            fell = jnp.where(
+                promised > line._allowance(), value <= line.value - promised, slope <= 0
+            )
             return jnp.where(fell, curvature, 2 * curvature), ~fell & (count < 200), count + 1
 
         first = jnp.maximum(memory, self.curvature)

@@ -133,7 +133,11 @@ class Adaptive(_Search):
             fell = (value <= line.value - promised) & (promised > line._allowance())
             accepted = (fell | (slope <= 0)) & jnp.isfinite(value)
             doubled = 2 * jnp.maximum(estimate, boldest)
-            return jnp.where(accepted, estimate, doubled), ~accepted & (count < MOST_TRIALS), count + 1
+            return (
+                jnp.where(accepted, estimate, doubled),
+                ~accepted & (count < MOST_TRIALS),
+                count + 1,
+            )
 
         first = jnp.where(memory > 0, 0.9 * memory, boldest)
         estimate = lax.while_loop(lambda carry: carry[1], double, (first, descent > 0, 0))[0]

@@ -1,6 +1,6 @@
 """Frank-Wolfe solvers in JAX: compiled, batched, differentiable and certified."""
 
-from fwjax import steps
+from fwjax import bounds, optim, steps
 from fwjax.active_set.base import ActiveSet
 from fwjax.history import History
 from fwjax.iteration import iterate
@@ -23,6 +23,7 @@ from fwjax.objectives.library import (
     PowerLoss,
     Quadratic,
 )
+from fwjax.plotting import plot
 from fwjax.sets.approximate import ApproximateOracle
 from fwjax.sets.balls import L2Ball, LpBall
 from fwjax.sets.base import Set
@@ -90,7 +91,10 @@ __all__ = [
     "Status",
     "StepKind",
     "SubSimplex",
+    "bounds",
     "iterate",
     "minimize",
+    "optim",
+    "plot",
     "steps",
 ]

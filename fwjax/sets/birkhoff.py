@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
+from optax.assignment import hungarian_algorithm
 
 from fwjax.module import PyTree, Record, static
 from fwjax.numerics import dot, epsilon, unit_scale
@@ -95,9 +96,6 @@ def _reduced(costs: Array) -> Array:
 
 def _assign(costs: Array) -> Array:
     """The column of each row in a cheapest assignment."""
-    # Imported on first use, since most programs need no optax and it is slow to load.
-    from optax.assignment import hungarian_algorithm
-
     # The solver's loops need not end on costs that are not finite.
     costs = _reduced(unit_scale(jnp.where(jnp.isfinite(costs), costs, 0)))
     rows, columns = hungarian_algorithm(lax.stop_gradient(costs))

@@ -1,0 +1,37 @@
+# Each target creates the environment that it needs. To use another interpreter:
+#   make test PYTHON=python3.13 VENV=.venv-3.13
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench notebooks long-test
+
+demo: $(VENV)/.base
+	$(BIN)/python -m fwjax
+
+test: $(VENV)/.extra-test
+	$(BIN)/python -m pytest -q -n auto --dist worksteal
+
+lint: $(VENV)/.extra-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.extra-bench
+	$(BIN)/python -m benchmarks $(ROWS)
+
+notebooks: $(VENV)/.extra-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m nbconvert --execute --inplace \
+		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+
+long-test: $(VENV)/.extra-test
+	FWJAX_PROBLEMS=10000 $(BIN)/python -m pytest -q -n auto tests/test_properties.py
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.extra-%: $(VENV)/.base
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@

@@ -1,5 +1,6 @@
 """Numbers and arrays as people hold them, turned into what JAX computes with."""
 
+import functools
 import numbers
 from typing import Any
 
@@ -8,6 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax.module import Number, PyTree, is_traced
+
+
+@functools.cache
+def _is_real(dtype: Any) -> bool:
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
+
+
+@functools.cache
+def _is_short_float(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4
 
 
 def as_real(name: str, value: Any) -> Any:
@@ -19,7 +30,7 @@ def as_real(name: str, value: Any) -> Any:
                 value = value.astype(float)  # pandas columns of mixed types
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be an array of real numbers: {error}") from None
-    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+    if not _is_real(value.dtype):
         raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
     return value
 
@@ -55,6 +66,8 @@ def as_number(name: str, value: Any) -> Number:
 
     An array passes, so that a module can be built once and mapped over by `vmap`.
     """
+    if type(value) in (int, float):
+        return float(value)
     value = as_real(name, value)
     if value.ndim == 0 and not isinstance(value, jax.Array):
         return float(value)
@@ -62,7 +75,7 @@ def as_number(name: str, value: Any) -> Number:
 
 
 def check_scalar(name: str, value: Number) -> None:
-    if jnp.ndim(value):
+    if type(value) is not float and jnp.ndim(value):
         raise ValueError(
             f"{name} must be a single number, not an array of shape {jnp.shape(value)}; "
             "use jax.vmap to solve for several"
@@ -71,9 +84,7 @@ def check_scalar(name: str, value: Number) -> None:
 
 def working_dtype(dtype: Any) -> Any:
     """The dtype to compute in: integers take JAX's default, half precision takes float32."""
-    if not jnp.issubdtype(dtype, jnp.floating):
-        dtype = np.float64
-    return jax.dtypes.canonicalize_dtype(np.float64 if np.dtype(dtype).itemsize > 4 else np.float32)
+    return jax.dtypes.canonicalize_dtype(np.float32 if _is_short_float(dtype) else np.float64)
 
 
 def is_number_list(value: Any) -> bool:

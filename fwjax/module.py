@@ -31,6 +31,8 @@ class Condition(NamedTuple):
 
     def enforce(self) -> None:
         """Raise if the values are known and fail."""
+        if all(type(value) in (int, float) for value in self.values) and self.test(*self.values):
+            return  # the usual case, which is worth sparing the microseconds below
         if is_traced(self.values):
             return
         # An array spread over several processes cannot be read here; the solve checks it.

@@ -69,6 +69,8 @@ def when(condition: Any, update: Callable[[T], T], value: T) -> T:
     A loop of at most one turn. Under `vmap`, `lax.cond` would always run `update` and copy the
     data it closes over for each instance; this runs only if some instance needs it.
     """
+    if isinstance(condition, bool):
+        return update(value) if condition else value
     return lax.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),

@@ -38,7 +38,7 @@ class Request(Module):
     rtol: Number | None
     atol: Number
     max_steps: Number | None
-    lower_bound: Number
+    lower_bound: Number | None
     warm_start: Solution | None
     rows: int = static()
     x0_dtype: Any = static()  # None if x0 does not say: it is absent, integer, or plain Python
@@ -47,7 +47,8 @@ class Request(Module):
         if self.rtol is not None:
             yield non_negative("rtol", self.rtol)
         yield require("atol must be at least 0", lambda v: v >= 0, self.atol)
-        yield require("lower_bound must be below infinity", lambda v: v < np.inf, self.lower_bound)
+        if self.lower_bound is not None:
+            yield require("lower_bound must be below inf", lambda v: v < np.inf, self.lower_bound)
         if self.max_steps is not None:
             yield require("max_steps must be at least 0", lambda v: v >= 0, self.max_steps)
         for leaf in jax.tree.leaves(self.x0):
@@ -162,7 +163,7 @@ def make_request(
         rtol=None if rtol is None else _scalar("rtol", rtol),
         atol=_scalar("atol", atol),
         max_steps=None if max_steps is None else _count("max_steps", max_steps),
-        lower_bound=-np.inf if lower_bound is None else _scalar("lower_bound", lower_bound),
+        lower_bound=None if lower_bound is None else _scalar("lower_bound", lower_bound),
         warm_start=warm_start,
         rows=rows,
         x0_dtype=_stated_dtype(x0),

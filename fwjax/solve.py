@@ -114,7 +114,7 @@ def _solved(
     valid: Array,
 ) -> Solution:
     keep_atoms = request.plan is None or request.plan.lazy or request.plan.method._keeps_atoms
-    problem = Problem.of(model, domain, layout, keep_atoms)
+    problem = Problem.of(model.prepared(), domain, layout, keep_atoms)
     plan = _plan(request, problem)
     refuse_if_too_large(problem, request.rows)
 
@@ -125,7 +125,7 @@ def _solved(
         atol=real(request.atol),
         max_steps=jnp.asarray(most if until is None else jnp.minimum(most, until), jnp.int32),
     )
-    given_bound = real(request.lower_bound)
+    given_bound = real(-jnp.inf if request.lower_bound is None else request.lower_bound)
     state = first_state(problem, request.x0, request.warm_start, given_bound, request.rows, valid)
     if previous is not None:
         state = continued_state(problem, previous, state)
@@ -158,10 +158,10 @@ def _solution(problem: Problem, state: State, given_bound: Array) -> Solution:
         fun=ledger.value,
         gap=ledger.gap,
         lower_bound=jnp.where(refuted, -jnp.inf, jnp.fmin(ledger.lower_bound, ledger.value)),
-        status=jnp.where(refuted, int(Status.INVALID_INPUT), state.status),
+        status=jnp.where(refuted, int(Status.INVALID_INPUT), ledger.status),
         steps=ledger.steps,
         restarts=ledger.restarts,
-        oracle_calls=state.oracle_calls,
+        oracle_calls=ledger.oracle_calls,
         active_set=iterate.active,
         history=state.history,
         aux=None,

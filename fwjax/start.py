@@ -6,9 +6,10 @@ from jax import Array, lax
 
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.numbered import NumberedStore
-from fwjax.driver import Ledger, State, refreshed
+from fwjax.driver import State, refreshed
 from fwjax.history import History
 from fwjax.layout import flatten
+from fwjax.ledger import Ledger
 from fwjax.methods.base import Iterate
 from fwjax.module import PyTree
 from fwjax.numerics import dot, epsilon, ratio, select, take_finite, when
@@ -51,17 +52,15 @@ def first_state(
         steps=jnp.int32(0),
         clock=jnp.int32(0),
         restarts=jnp.int32(0),
-        progress=Progress.none(layout.dtype),
-    )
-    state = State(
-        iterate=Iterate(active, image, drift, zero, zero),
-        ledger=ledger,
         oracle_calls=calls,
+        progress=Progress.none(layout.dtype),
         status=jnp.where(valid, RUNNING, int(Status.INVALID_INPUT)).astype(jnp.int32),
-        paused=jnp.bool_(False),
+        moving=jnp.bool_(False),
         certify=jnp.bool_(False),
-        history=History._empty(rows, layout.dtype) if rows else None,
+        doubt=jnp.bool_(x0 is not None or warm is not None),  # it may be the optimum already
     )
+    history = History._empty(rows, layout.dtype) if rows else None
+    state = State(Iterate(active, image, drift, zero, zero), ledger, zero + jnp.nan, history)
     return state if warm is None else _with_memory(problem, warm, state)
 
 
@@ -78,11 +77,11 @@ def continued_state(problem: Problem, previous: Solution, state: State) -> State
         steps=previous.steps,
         clock=memory.clock,
         restarts=previous.restarts,
+        oracle_calls=previous.oracle_calls,
         progress=memory.progress,
+        doubt=jnp.bool_(True),
     )
-    return state._replace(
-        iterate=iterate, ledger=ledger, oracle_calls=previous.oracle_calls, history=previous.history
-    )
+    return state._replace(iterate=iterate, ledger=ledger, history=previous.history)
 
 
 def _pre_start(problem: Problem, active: ActiveSet, x: Array) -> ActiveSet:

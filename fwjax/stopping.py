@@ -69,12 +69,13 @@ class Progress(Record):
         )
 
     def stepped(self, size: Array) -> "Progress":
-        return self._replace(stuck=jnp.where(size > 0, 0, self.stuck + 1))
+        """After a step of this size, or after none if it is NaN."""
+        return self._replace(stuck=jnp.where(size > 0, 0, self.stuck + (size == 0)))
 
-    def in_doubt(self, method: Method, steps: Array) -> Array:
+    def in_doubt(self, method: Method) -> Array:
         """Whether to spend an evaluation of f on an estimate of the gap's rounding error."""
         overdue = (self.idle > 0) & (self.idle % method._patience == 0)
-        return (steps == 0) | overdue | (self.stuck >= MOST_STUCK)
+        return overdue | (self.stuck >= MOST_STUCK - 1)
 
     def diagnosis(
         self, method: Method, steps: Array, value: Array, gap: Array, noise: Array
@@ -85,7 +86,7 @@ class Progress(Record):
             return gap <= noise, stuck
         # The estimate of the noise is rough, so the longer nothing improves, the more it explains.
         doubt = jnp.where(stuck, MOST_DOUBT, self.idle // (method._patience + steps // 16))
-        stalled = (doubt >= MOST_DOUBT) & (stuck | self.in_doubt(method, steps))
+        stalled = doubt >= MOST_DOUBT
         explained = noise * (1 << jnp.clip(doubt - 1, 0, 6)).astype(noise.dtype)
         # Cancellation hidden inside f escapes the estimate, but f cannot show a gap this small.
         return gap <= explained + jnp.where(stalled, epsilon(gap) * abs(value), 0), stalled

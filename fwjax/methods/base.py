@@ -70,6 +70,7 @@ class View(NamedTuple):
     threshold: Array | None  # e^−γ times the gap at the last restart; None without restarts
     tolerance: Array  # the gap that ends the run
     reference: Array  # the gap at the start
+    live: Array  # false for an instance of a batch whose step will be discarded
 
 
 class Move(NamedTuple):
@@ -120,9 +121,9 @@ class Method(Module):
         return take_move(problem, view, self._move(problem, view), self.step)
 
 
-def between(problem: Problem, view: View, toward: Array, away: Array, gain: Any, lose: Any) -> Move:
+def between(problem: Problem, iterate: Iterate, toward: Array, away: Array, gain: Any, lose: Any) -> Move:
     """The direction gain·(v − x) + lose·(x − s), with `gain` and `lose` each 0 or 1."""
-    active, image = view.iterate.active, view.iterate.image
+    active, image = iterate.active, iterate.image
     weights = active.weights
     gain, lose = (jnp.asarray(flag).astype(weights.dtype) for flag in (gain, lose))
     v, s = one_hot(toward, weights), one_hot(away, weights)

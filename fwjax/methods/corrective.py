@@ -1,5 +1,6 @@
 """The fully corrective method: choose a working set, then optimise all its weights."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,14 +9,18 @@ from jax import Array, lax
 
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.numbered import NumberedStore
+from fwjax.cpu import one_by_one
 from fwjax.methods.base import Method, Step, StepKind, View
 from fwjax.methods.newton import Correction, correct
-from fwjax.methods.regions import DenseColumns, Everything, Region, SparseColumns
-from fwjax.numerics import ratio, when
+from fwjax.methods.regions import Axes, DenseColumns, Everything, Region, SparseColumns
+from fwjax.numerics import epsilon, ratio, when
 from fwjax.objectives.matrices import Sparse
+from fwjax.objectives.models import QuadraticForm
 from fwjax.problem import Problem
 
 WORKING_ELEMENTS = 2**24  # how many numbers the images of a working set may take
+LOOSE = 0.1  # how far an early step cuts the gap, before the working set has settled
+MOST_PRODUCTS = 500  # with the Hessian, between two gradients
 
 
 class FullyCorrective(Method):
@@ -44,52 +49,64 @@ class FullyCorrective(Method):
         return {}
 
     def _advance(self, problem: Problem, view: View) -> Step:
-        store, iterate, gaps = problem.store, view.iterate, view.gaps
-        active, tolerance = iterate.active, _inner_tolerance(view)
-        capacity = _capacity(problem)
+        store, iterate, scores = problem.store, view.iterate, view.gaps.scores
+        capacity, cheap_columns = _capacity(problem), problem.model.cached
+        whole = capacity == store.shape[1] and not _packs(problem)
+        misled, hard = iterate.method_memory % 2 == 1, iterate.method_memory >= 2
 
-        def on_everything(_: Correction) -> Correction:
+        def on_everything(start: Correction, most_products: Any = MOST_PRODUCTS) -> Correction:
             assert isinstance(store, NumberedStore)
-            region = Everything(problem.model, store)
-            return correct(region, view, self.step, active, gaps.scores, tolerance)
+            region = Everything(problem.model, store, most_products)
+            return correct(region, view, self.step, start, scores, _inner_tolerance(view, True))
 
-        def on_working_set(_: Correction) -> Correction:
-            held = ActiveSet(active.weights[:, index])
-            region = _region(problem, active, index)
-            done = correct(region, view, self.step, held, gaps.scores[:, index], tolerance)
-            weights = jnp.zeros_like(active.weights).at[0, index].set(done.active.weights[0])
-            return done._replace(active=active._replace(weights=weights))
+        def on_working_set(start: Correction, index: Any) -> Correction:
+            region = _region(problem, start.active, index)
+            tolerance = _inner_tolerance(view, whole and not store.caches_oracle)
+            held = start._replace(active=ActiveSet(start.active.weights[:, index]))
+            done = correct(region, view, self.step, held, scores[:, index], tolerance)
+            weights = done.active.weights
+            if not whole:
+                weights = jnp.zeros_like(scores).at[0, index].set(weights[0], unique_indices=True)
+            return done._replace(active=start.active._replace(weights=weights))
+
+        def on_either(start: Correction) -> Correction:
+            # Without cheap columns a Gram matrix takes a product for each atom, so products come
+            # first, until they have once cost more.
+            fits = _has_room(problem, capacity, start.active)
+            narrow, index = fits & (cheap_columns | hard), jnp.arange(capacity, dtype=jnp.int32)
+            index = when(narrow, lambda _: _working_set(view, capacity), index)
+            narrow &= _packs_fit(problem, index)
+            budget = jnp.where(fits & (not cheap_columns), capacity, MOST_PRODUCTS)
+            start = when(narrow, lambda old: on_working_set(old, index), start)
+            return when(~narrow, lambda old: on_everything(old, budget), start)
 
         zero = jnp.zeros_like(view.value)
-        done = Correction(active, iterate.image, zero, zero, zero)
-        if capacity == 0:
-            done = on_everything(done)
-        elif capacity == store.shape[1] and not _packs(problem):
-            index = jnp.arange(capacity)
-            done = on_working_set(done)
+        done = Correction(iterate.active, iterate.image, zero, iterate.rule_memory, misled, ~hard)
+        if whole and problem.model.quadratic:  # so that a batch can share one Gram matrix
+            done = on_working_set(done, slice(None))
         else:
-            index = _working_set(view, capacity)
-            fits = _fits(problem, active, index)
-            done = when(~fits, on_everything, when(fits, on_working_set, done))
+            on_all = functools.partial(on_working_set, index=slice(None)) if whole else on_either
+            done = one_by_one(on_all)(done) if capacity else on_everything(done)
 
-        image = done.image if problem.model.cached else store.point(done.active)
         moved = iterate._replace(
             active=done.active,
-            image=image,
+            image=done.image if problem.model.cached else store.point(done.active),
             drift=zero,  # the image was computed anew from the weights
             rule_memory=done.rule_memory,
-            method_memory=done.distrust,
+            method_memory=zero + done.misled + 2 * (hard | ~done.finished),
         )
         return Step(moved, done.size, jnp.int32(StepKind.CORRECTIVE))
 
 
-def _inner_tolerance(view: View) -> Array:
-    """Loose while the working set is likely to change, and ever tighter as the gap falls."""
+def _inner_tolerance(view: View, complete: bool) -> Array:
+    """The gap to aim for. It is loose while atoms outside the region may still matter."""
     gap = view.gaps.frank_wolfe
-    tolerance = gap * jnp.minimum(0.03, ratio(gap, view.reference))
+    early = (gap > LOOSE * view.reference) & (not complete)
+    tolerance = jnp.where(early, LOOSE * gap, 16 * epsilon(gap) * gap)
     if view.threshold is not None:
         tolerance = jnp.minimum(tolerance, view.threshold)
-    return jnp.maximum(tolerance, jnp.minimum(view.tolerance, gap) / 4)
+    tolerance = jnp.maximum(tolerance, jnp.minimum(view.tolerance, gap) / 2)
+    return jnp.where(view.live, tolerance, jnp.inf)
 
 
 def _packs(problem: Problem) -> bool:
@@ -97,6 +114,13 @@ def _packs(problem: Problem) -> bool:
     store = problem.store
     on_axes = isinstance(store, NumberedStore) and store.numbering.on_axes
     return on_axes and problem.model.sparse_data is not None
+
+
+def _reads_matrix(problem: Problem) -> bool:
+    """Whether the working set's Hessian is a choice of entries of a quadratic form."""
+    store = problem.store
+    on_axes = isinstance(store, NumberedStore) and store.numbering.on_axes
+    return on_axes and isinstance(problem.model, QuadraticForm)
 
 
 def _capacity(problem: Problem) -> int:
@@ -108,8 +132,11 @@ def _capacity(problem: Problem) -> int:
         return 0
     if _packs(problem):
         return min(size, max(size // 64, 256))
+    if _reads_matrix(problem) and size <= 256:
+        return size
     # A Gram matrix of about √n atoms costs a few passes over the data.
-    wanted = 16 * math.ceil(max(2.5 * math.sqrt(problem.layout.size), 96) / 16)
+    wanted = max(96, min(96 + math.isqrt(problem.layout.size), problem.image_size // 2))
+    wanted -= wanted % 16
     affordable = WORKING_ELEMENTS // problem.image_size
     return min(size, wanted, max(affordable, problem.layout.size // 8, 8))
 
@@ -130,14 +157,17 @@ def _room(data: Sparse, capacity: int) -> int:
     return min(2 * capacity * count // data.shape[1] + 2 * data.shape[0], 3 * count)
 
 
-def _fits(problem: Problem, active: ActiveSet, index: Array) -> Array:
+def _has_room(problem: Problem, capacity: int, active: ActiveSet) -> Array:
     """Whether the working set holds the support with room to spare."""
-    spare = index.size // 8 if index.size < problem.store.shape[1] else 0
-    fits = jnp.sum(active.weights > 0) <= index.size - spare
-    if _packs(problem):
-        data, coordinate, _ = _sparse_axes(problem, index)
-        fits &= jnp.sum(data.lengths(coordinate)) <= _room(data, index.size)
-    return fits
+    spare = capacity // 32 if capacity < problem.store.shape[1] else 0
+    return jnp.sum(active.weights > 0, dtype=jnp.float32) <= capacity - spare
+
+
+def _packs_fit(problem: Problem, index: Array) -> Array | bool:
+    if not _packs(problem):
+        return True
+    data, coordinate, _ = _sparse_axes(problem, index)
+    return jnp.sum(data.lengths(coordinate)) <= _room(data, index.size)
 
 
 def _sparse_axes(problem: Problem, index: Array) -> tuple[Sparse, Array, Array]:
@@ -145,9 +175,14 @@ def _sparse_axes(problem: Problem, index: Array) -> tuple[Sparse, Array, Array]:
     return problem.model.sparse_data, *problem.store.numbering.axes(index)
 
 
-def _region(problem: Problem, active: ActiveSet, index: Array) -> Region:
-    model = problem.model
+def _region(problem: Problem, active: ActiveSet, index: Any) -> Region:
+    model, store = problem.model, problem.store
+    index = jnp.arange(store.shape[1], dtype=jnp.int32) if isinstance(index, slice) else index
     if not _packs(problem):
-        return DenseColumns(model, problem.store.images(model, active, index))
+        images = store.images(model, active, index)
+        if _reads_matrix(problem):
+            assert isinstance(store, NumberedStore)
+            return Axes(model, images, *store.numbering.axes(index))
+        return DenseColumns(model, images)
     data, coordinate, value = _sparse_axes(problem, index)
     return SparseColumns(model, data.packed_columns(coordinate, value, _room(data, index.size)))

@@ -37,7 +37,7 @@ class FrankWolfe(Method):
         return gaps.frank_wolfe
 
     def _move(self, problem: Problem, view: View) -> Move:
-        return between(problem, view, view.gaps.toward, view.gaps.away, gain=True, lose=False)
+        return between(problem, view.iterate, view.gaps.toward, view.gaps.away, gain=True, lose=False)
 
 
 class AwayStep(Method):
@@ -57,7 +57,7 @@ class AwayStep(Method):
             forward = gaps.frank_wolfe >= gaps.strong / 2  # the away gap is the rest of it
         else:
             forward = gaps.frank_wolfe > view.threshold / 2  # Algorithm 1, line 5
-        return between(problem, view, gaps.toward, gaps.away, gain=forward, lose=~forward)
+        return between(problem, view.iterate, gaps.toward, gaps.away, gain=forward, lose=~forward)
 
 
 class Pairwise(Method):
@@ -68,7 +68,7 @@ class Pairwise(Method):
     """
 
     def _move(self, problem: Problem, view: View) -> Move:
-        return between(problem, view, view.gaps.toward, view.gaps.away, gain=True, lose=True)
+        return between(problem, view.iterate, view.gaps.toward, view.gaps.away, gain=True, lose=True)
 
 
 class BlendedPairwise(Method):
@@ -88,7 +88,7 @@ class BlendedPairwise(Method):
         local_gap = gaps.strong - jnp.sum(one_hot(local, gaps.scores) * gaps.scores)
         stay = local_gap >= gaps.frank_wolfe
         toward = jnp.where(stay, local, gaps.toward)
-        return between(problem, view, toward, gaps.away, gain=True, lose=stay)
+        return between(problem, view.iterate, toward, gaps.away, gain=True, lose=stay)
 
 
 class DecompositionInvariant(Method):

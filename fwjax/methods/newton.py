@@ -2,16 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax.active_set.base import ActiveSet, one_hot
-from fwjax.methods.active_face import best_shift
 from fwjax.methods.base import Gaps, View
 from fwjax.methods.regions import Region
-from fwjax.numerics import ratio, when
+from fwjax.numerics import ratio, take_finite, when
 from fwjax.objectives.models import Image
 from fwjax.steps import Line, StepRule
+
+STALE = 0.25  # a Hessian is used again while each step cuts the gap to this share
 
 
 class Correction(NamedTuple):
@@ -19,7 +21,8 @@ class Correction(NamedTuple):
     image: Image
     size: Array  # the largest step taken
     rule_memory: Array
-    distrust: Array  # 1 if the Hessian has just misled a step, so the next does without it
+    misled: Array  # the Hessian has just misled a step, so the next does without it
+    finished: Array  # the search for the last Newton step kept within its budget
 
 
 def _pairwise_shift(gaps: Gaps, weights: Array) -> Array:
@@ -29,63 +32,79 @@ def _pairwise_shift(gaps: Gaps, weights: Array) -> Array:
 
 
 def correct(
-    region: Region, view: View, rule: StepRule, active: ActiveSet, scores: Array, tolerance: Array
+    region: Region, view: View, rule: StepRule, start: Correction, scores: Array, tolerance: Array
 ) -> Correction:
     """Lower f until the Frank-Wolfe gap over the region is at most `tolerance`."""
-    model = region.model
+    model, gaps = region.model, Gaps.of(scores, start.active.weights)
+    if model.quadratic:  # f is its own model, so the whole step is right
+        hessian = region.hessian(start.image)
+        shift, finished = region.newton(hessian, start.active, start.image, gaps, tolerance)
+        moved = region.moved(start.active, take_finite(shift), 1)
+        size = jnp.any(moved.weights != start.active.weights).astype(tolerance.dtype)
+        return start._replace(active=moved, image=region.image(moved), size=size, finished=finished)
 
-    def step(now: Correction, value: Array, gaps: Gaps) -> Correction:
-        weights = now.active.weights
-        shift, newton = _pairwise_shift(gaps, weights), jnp.bool_(False)
-        if model.has_hessian:
-            unit = gaps.strong  # keeps squares in range at any scale
-            hessian = region.hessian(now.active, now.image, unit)
-            target = (
-                tolerance if model.quadratic else jnp.maximum(tolerance, gaps.frank_wolfe / 100)
-            )
-            proposal = best_shift(hessian, weights, gaps.scores / unit, target / unit / 2)
-            newton = (jnp.sum(proposal * gaps.scores) < 0) & (now.distrust == 0)
+    def step(now: Correction, hessian: Array | None, value: Array, gaps: Gaps) -> Correction:
+        shift, newton = _pairwise_shift(gaps, now.active.weights), jnp.bool_(False)
+        finished = now.finished
+        if hessian is not None:
+            target = jnp.maximum(tolerance, gaps.frank_wolfe / 100)
+            proposal, finished = region.newton(hessian, now.active, now.image, gaps, target)
+            newton = (jnp.sum(proposal * gaps.scores) < 0) & ~now.misled
             shift = jnp.where(newton, proposal, shift)
-
-        one, change = jnp.ones_like(value), region.change(now.active, shift)
-        line = Line(
-            value=value,
-            slope=jnp.sum(shift * gaps.scores),
-            limit=one,
-            step=view.step,
-            gap=gaps.frank_wolfe,
-            lower_bound=view.lower_bound,
-            squared_length=lambda: jnp.sum(model.primal(change) ** 2),
-            _model=model,
-            _image=now.image,
-            _change=change,
-            _end=None if model.cached else region.image(region.moved(now.active, shift, one)),
-        )
-        # Prefer the whole Newton step: only it sets weights exactly to zero.
-        end_value, end_slope = line.at(one)
-        whole = (
-            newton & (abs(end_slope) < -line.slope / 2) & (end_value <= value + line._allowance())
-        )
-        size, memory = when(
-            ~whole, lambda old: rule._safe_size(line, old[1]), (one, now.rule_memory)
-        )
+        size, memory = _searched(region, view, rule, now, value, gaps, shift, newton)
         moved = region.moved(now.active, shift, size)
-        distrust = (newton & (size < 0.01)).astype(value.dtype)
-        return Correction(moved, region.image(moved), jnp.maximum(now.size, size), memory, distrust)
+        largest, misled = jnp.maximum(now.size, size), newton & (size < 0.01)
+        return Correction(moved, region.image(moved), largest, memory, misled, finished)
+
+    if region.most_newton_steps == 1:
+        hessian = region.hessian(start.image) if model.has_hessian else None
+        return step(start, hessian, view.value, gaps)
 
     def turn(carry: tuple) -> tuple:
-        now, value, gaps, count, _ = carry
-        new = step(now, value, gaps)
+        now, hessian, stale, value, gaps, count, _ = carry
+        if model.has_hessian:
+            hessian = when(stale, lambda _: region.hessian(now.image), hessian)
+        new = step(now, hessian, value, gaps)
         value, dual = model.evaluate(new.image)
         fresh = Gaps.of(region.scores(dual), new.active.weights)
-        moving = jnp.any(new.active.weights != now.active.weights) | (new.distrust > 0)
+        moving = jnp.any(new.active.weights != now.active.weights) | new.misled
         going = moving & (fresh.frank_wolfe > tolerance) & (count < region.most_newton_steps)
-        return new, value, fresh, count + 1, going
+        stale = fresh.frank_wolfe > STALE * gaps.frank_wolfe
+        return new, hessian, stale, value, fresh, count + 1, going
 
-    iterate, gaps = view.iterate, Gaps.of(scores, active.weights)
-    zero = jnp.zeros_like(view.value)
-    start = Correction(active, iterate.image, zero, iterate.rule_memory, iterate.method_memory)
-    if region.most_newton_steps == 1 or model.quadratic:
-        return step(start, view.value, gaps)
-    carry = (start, view.value, gaps, 1, gaps.strong > 0)
+    blank = None
+    if model.has_hessian:
+        blank = jnp.zeros_like(jax.eval_shape(region.hessian, start.image))
+    carry = (start, blank, jnp.bool_(True), view.value, gaps, 1, gaps.strong > 0)
     return lax.while_loop(lambda carry: carry[-1], turn, carry)[0]
+
+
+def _searched(
+    region: Region,
+    view: View,
+    rule: StepRule,
+    now: Correction,
+    value: Array,
+    gaps: Gaps,
+    shift: Array,
+    newton: Array,
+) -> tuple[Array, Array]:
+    """How far to go along `shift`, and the rule's memory."""
+    model, one, change = region.model, jnp.ones_like(value), region.change(now.active, shift)
+    line = Line(
+        value=value,
+        slope=jnp.sum(shift * gaps.scores),
+        limit=one,
+        step=view.step,
+        gap=gaps.frank_wolfe,
+        lower_bound=view.lower_bound,
+        squared_length=lambda: jnp.sum(model.primal(change) ** 2),
+        _model=model,
+        _image=now.image,
+        _change=change,
+        _end=None if model.cached else region.image(region.moved(now.active, shift, one)),
+    )
+    # Prefer the whole Newton step: only it sets weights exactly to zero.
+    end_value, end_slope = line.at(one)
+    whole = newton & (abs(end_slope) < -line.slope / 2) & (end_value <= value + line._allowance())
+    return when(~whole, lambda old: rule._safe_size(line, old[1]), (one, now.rule_memory))

@@ -1,6 +1,6 @@
 """The atoms that a corrective step optimises over: a small working set, or all of them."""
 
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,9 @@ from jax import Array
 
 from fwjax.active_set.base import ActiveSet, shifted
 from fwjax.active_set.numbered import NumberedStore
-from fwjax.methods.hessians import Gram, Hessian, Products
+from fwjax.methods.base import Gaps
+from fwjax.methods.gram import minimise_gram
+from fwjax.methods.products import minimise_products
 from fwjax.numerics import dot
 from fwjax.objectives.models import Image, Model
 from fwjax.sparse import SparseMatrix
@@ -19,6 +21,7 @@ class Region:
 
     model: Model
     most_newton_steps = 12
+    most_products: Array | int = 500
 
     def change(self, active: ActiveSet, shift: Array) -> Image:
         """How the image moves when the weights move by `shift`."""
@@ -27,19 +30,27 @@ class Region:
     def image(self, active: ActiveSet) -> Image:
         return self.change(active, active.weights)
 
-    def moved(self, active: ActiveSet, shift: Array, size: Array) -> ActiveSet:
+    def moved(self, active: ActiveSet, shift: Array, size: Any) -> ActiveSet:
         return ActiveSet(shifted(active.weights, shift, size))
 
     def scores(self, dual: Array) -> Array:
         raise NotImplementedError
 
-    def hessian(self, active: ActiveSet, image: Image, unit: Array) -> Hessian:
-        """The Hessian in the weights, divided by `unit`."""
+    def hessian(self, image: Image) -> Array:
+        """What `newton` needs of the Hessian in the weights: here, its diagonal."""
         raise NotImplementedError
 
-    def _products(self, active: ActiveSet, image: Image, unit: Array) -> Callable:
-        curvature = self.model.curvature(image)
-        return lambda shift: self.scores(curvature(self.change(active, shift))) / unit
+    def newton(
+        self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, tolerance: Array
+    ) -> tuple[Array, Array]:
+        """The shift that minimises f's quadratic model, and whether that search finished."""
+        curvature, unit = self.model.curvature(image), gaps.strong  # keeps squares in range
+
+        def times(shift: Array) -> Array:
+            return self.scores(curvature(self.change(active, shift))) / unit
+
+        problem = hessian / unit, active.weights, gaps.scores / unit, tolerance / unit
+        return minimise_products(times, *problem, self.most_products)
 
 
 class DenseColumns(Region):
@@ -54,9 +65,25 @@ class DenseColumns(Region):
     def scores(self, dual: Array) -> Array:
         return dot(self.model.primal(self.images), dual)[None]
 
-    def hessian(self, active: ActiveSet, image: Image, unit: Array) -> Hessian:
+    def hessian(self, image: Image) -> Array:
         # Measured from x, atoms that lie close together but far from zero keep their digits.
-        return Gram(self.model.gram(image, jax.tree.map(jnp.subtract, self.images, image)) / unit)
+        return self.model.gram(image, jax.tree.map(jnp.subtract, self.images, image))
+
+    def newton(
+        self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, tolerance: Array
+    ) -> tuple[Array, Array]:
+        shift = minimise_gram(hessian, active.weights[0], gaps.scores[0], tolerance)
+        return shift[None], jnp.bool_(True)
+
+
+class Axes(DenseColumns):
+    """Vertices on the axes under a quadratic form, whose matrix holds their Hessian already."""
+
+    def __init__(self, model: Model, images: Image, coordinate: Array, value: Array) -> None:
+        self.model, self.images, self.coordinate, self.value = model, images, coordinate, value
+
+    def hessian(self, image: Image) -> Array:
+        return self.images[1][:, self.coordinate] * self.value
 
 
 class SparseColumns(Region):
@@ -71,10 +98,9 @@ class SparseColumns(Region):
     def scores(self, dual: Array) -> Array:
         return (dual @ self.columns)[None]
 
-    def hessian(self, active: ActiveSet, image: Array, unit: Array) -> Hessian:
+    def hessian(self, image: Array) -> Array:
         weights = abs(self.model.curvature(image)(jnp.ones_like(image)))
-        diagonal = weights @ self.columns._replace(values=self.columns.values**2)
-        return Products(self._products(active, image, unit), diagonal[None])
+        return (weights @ self.columns._replace(values=self.columns.values**2))[None]
 
 
 class Everything(Region):
@@ -82,8 +108,8 @@ class Everything(Region):
 
     most_newton_steps = 1  # the driver's next gradient would be the first part of a second
 
-    def __init__(self, model: Model, store: NumberedStore) -> None:
-        self.model, self.store = model, store
+    def __init__(self, model: Model, store: NumberedStore, most_products: Array | int) -> None:
+        self.model, self.store, self.most_products = model, store, most_products
 
     def change(self, active: ActiveSet, shift: Array) -> Image:
         return self.model.lift(self.store.displacement(active, shift))
@@ -91,15 +117,11 @@ class Everything(Region):
     def image(self, active: ActiveSet) -> Image:
         return self.model.lift(self.store.point(active))
 
-    def moved(self, active: ActiveSet, shift: Array, size: Array) -> ActiveSet:
+    def moved(self, active: ActiveSet, shift: Array, size: Any) -> ActiveSet:
         return self.store.moved(active, shift, size)
 
     def scores(self, dual: Array) -> Array:
         return self.store.numbering.scores(self.model.gradient(dual))
 
-    def hessian(self, active: ActiveSet, image: Image, unit: Array) -> Hessian:
-        layout, diagonal = self.store.layout, self.model.diagonal(image)
-        if diagonal is None:
-            diagonal = jnp.ones(layout.size, layout.dtype)
-        curvatures = self.store.numbering.curvatures(abs(diagonal))
-        return Products(self._products(active, image, unit), curvatures)
+    def hessian(self, image: Image) -> Array:
+        return self.store.numbering.curvatures(abs(self.model.diagonal(image)))

@@ -165,7 +165,7 @@ class Quadratic(_OnMatrix):
         return {"Q": Q, "c": _per_row("c", c, "Q", Q)}
 
     def _model(self, layout: Layout) -> Model:
-        return QuadraticForm.of(as_operator(self.Q), self.c)
+        return QuadraticForm(as_operator(self.Q), self.c)
 
 
 class MatrixCompletion(Objective):

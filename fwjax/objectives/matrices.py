@@ -9,9 +9,12 @@ from jax import Array, lax, vmap
 from jax.experimental import sparse as jax_sparse
 
 from fwjax.arrays import as_array, as_real, on_device, working_dtype
+from fwjax.cpu import is_alone
 from fwjax.module import Record, is_traced, static
 from fwjax.numerics import dot
 from fwjax.sparse import SparseMatrix, accumulate, take
+
+STREAMED = 2**21  # a matrix with more entries than this does not stay in a CPU's cache
 
 
 class Matrix(Record):
@@ -45,13 +48,28 @@ class Dense(Matrix):
         return dot(self.array, x)
 
     def transposed_times(self, r: Array) -> Array:
-        return dot(r, self.array)  # many times faster on XLA's CPU back end than A.T @ r
+        height, width = self.shape
+        blocks = next((count for count in (2, 3, 5, 7) if height % count == 0), 1)
+        if self.array.size < STREAMED or not is_alone() or height < 16 * blocks:
+            return dot(r, self.array)  # many times faster on XLA's CPU back end than A.T @ r
+        # XLA gives a product with a vector one thread, and a batch of them several.
+        return dot(r.reshape(blocks, 1, -1), self.array.reshape(blocks, -1, width)).sum((0, 1))
 
     def columns(self, index: Array, scale: Array) -> Array:
         return scale[:, None] * take(self.array.T, index)
 
     def squared_norms(self, weights: Array) -> Array:
-        return jnp.sum(weights[:, None] * self.array**2, axis=0)
+        if not is_alone():
+            return jnp.sum(weights[:, None] * self.array**2, axis=0)
+
+        # On a CPU that sum runs down the columns, up to thirty times slower than this.
+        def add_row(row: Array, total: Array) -> Array:
+            return total + weights[row] * self.array[row] ** 2
+
+        return lax.fori_loop(0, len(weights), add_row, jnp.zeros_like(self.array[0]))
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.array)
 
 
 class Sparse(Matrix):
@@ -92,6 +110,10 @@ class Sparse(Matrix):
             return lax.while_loop(lambda carry: carry[0] < stop, add_window, (start, empty))[1]
 
         return scale[:, None] * vmap(column)(self.starts[index], self.starts[index + 1])
+
+    def diagonal(self) -> Array:
+        rows, cols, values = self.entries.rows, self.entries.cols, self.entries.values
+        return accumulate(jnp.where(rows == cols, values, 0), rows, self.shape[0])
 
     def lengths(self, index: Array) -> Array:
         return self.starts[index + 1] - self.starts[index]

@@ -13,9 +13,9 @@ from jax import Array
 
 from fwjax.hoist import Hoisted
 from fwjax.module import Record, static
-from fwjax.numerics import dot, epsilon, scrambled, take_finite
+from fwjax.numerics import dot, epsilon, scrambled, take_finite, when
 from fwjax.objectives.matrices import Dense, Matrix, Sampling, Sparse
-from fwjax.sparse import SparseMatrix, take
+from fwjax.sparse import take
 
 Image: TypeAlias = Any  # an array or a tuple of arrays
 
@@ -45,6 +45,10 @@ class Model(Record):
     def sampling(self) -> Sampling | None:
         """The entries that f reads, if x is a matrix and f reads only some."""
         return None
+
+    def prepared(self) -> "Model":
+        """The same model in the form that is fastest to use, which may not be differentiable."""
+        return self
 
     def at_step(self, step: Array) -> tuple["Model", Any]:
         """The model to use at this step, and what its inexactness adds to the gap."""
@@ -78,9 +82,13 @@ class Model(Record):
         """The Hessian between a stack of changes."""
         return dot(jax.vmap(self.curvature(image))(changes), self.primal(changes).T)
 
-    def diagonal(self, image: Image) -> Array | None:
-        """An estimate of the Hessian's diagonal in x, if one is cheap."""
-        return None
+    def diagonal(self, image: Image) -> Array:
+        """An estimate of the Hessian's diagonal in x. It only preconditions."""
+        signs = jnp.where(scrambled(image.size, image.dtype) < 0.5, -1, 1).astype(image.dtype)
+        # One product is exact for a sum over coordinates; otherwise only its mean is reliable.
+        curve = self.curvature(image)
+        probed, summed = (take_finite(curve(v) * v) for v in (signs, jnp.ones_like(signs)))
+        return jnp.where(jnp.all(probed == summed), summed, jnp.mean(probed))
 
     def rounding(self, image: Image, dual: Array, change: Image) -> Array:
         """The rounding error to expect in the slope along `change`."""
@@ -184,27 +192,38 @@ class Linear(Model):
 
 
 class QuadraticForm(Model):
-    """½ xᵀQx + cᵀx with Q symmetric. The image is (x, Qx), and the dual is the gradient."""
+    """½ xᵀQx + cᵀx. With S = (Q + Qᵀ)/2 the image is (x, Sx), and the dual is the gradient."""
 
     matrix: Dense | Sparse
     linear: Array
-
-    @classmethod
-    def of(cls, matrix: Dense | Sparse, linear: Array) -> "QuadraticForm":
-        if isinstance(matrix, Dense):
-            return cls(Dense((matrix.array + matrix.array.T) / 2), linear)
-        return SparseQuadraticForm(matrix, linear)
+    symmetric: Array | None = None  # whether Q is S, if that is known
 
     @property
     def quadratic(self) -> bool:
         return True
 
+    def prepared(self) -> Model:
+        if not isinstance(self.matrix, Dense):
+            return self
+        Q = self.matrix.array
+        if len(Q) <= 256:
+            return SymmetricForm(Dense((Q + Q.T) / 2), self.linear)
+        # A copy of a large Q would cost as much as a whole solve.
+        return self._replace(symmetric=jnp.all(abs(Q - Q.T) <= 4 * epsilon(Q) * abs(Q)))
+
+    def _mean(self, by_rows: Array, by_columns: Callable[[], Array]) -> Array:
+        wanted = self.symmetric is None or ~self.symmetric
+        return when(wanted, lambda value: (value + by_columns()) / 2, by_rows)
+
     def lift(self, x: Array) -> Image:
-        return x, self.matrix.times(x)
+        return x, self._mean(self.matrix.transposed_times(x), lambda: self.matrix.times(x))
 
     def lift_axes(self, index: Array, scale: Array, size: int) -> Image:
-        rows = take(self.matrix.array, index)  # type: ignore[union-attr]
-        return super().lift_axes(index, scale, size), scale[:, None] * rows
+        axes = super().lift_axes(index, scale, size)
+        if not isinstance(self.matrix, Dense):
+            return jax.lax.map(self.lift, axes)
+        rows = scale[:, None] * take(self.matrix.array, index)
+        return axes, self._mean(rows, lambda: self.matrix.columns(index, scale))
 
     def evaluate(self, image: Image) -> tuple[Array, Array]:
         x, product = image
@@ -217,7 +236,7 @@ class QuadraticForm(Model):
         return lambda change: change[1]
 
     def diagonal(self, image: Image) -> Array:
-        return jnp.diagonal(self.matrix.array)  # type: ignore[union-attr]
+        return self.matrix.diagonal()
 
     def rounding(self, image: Image, dual: Array, change: Image) -> Array:
         (x, product), (step, bend) = jax.tree.map(abs, (image, change))
@@ -225,20 +244,6 @@ class QuadraticForm(Model):
         return epsilon(dual) * jnp.sum(terms)
 
 
-class SparseQuadraticForm(QuadraticForm):
-    """The same for a sparse Q, which is made symmetric in each product instead of in storage."""
-
-    @property
-    def _entries(self) -> SparseMatrix:
-        return self.matrix.entries  # type: ignore[union-attr]
-
-    def lift(self, x: Array) -> Image:
-        return x, (self._entries @ x + x @ self._entries) / 2
-
-    def lift_axes(self, index: Array, scale: Array, size: int) -> Image:
-        return jax.lax.map(self.lift, Model.lift_axes(self, index, scale, size))
-
-    def diagonal(self, image: Image) -> Array:
-        entries = self._entries
-        on_diagonal = jnp.where(entries.rows == entries.cols, entries.values, 0)
-        return entries._replace(values=on_diagonal) @ jnp.ones_like(self.linear)
+class SymmetricForm(QuadraticForm):
+    def _mean(self, by_rows: Array, by_columns: Callable[[], Array]) -> Array:
+        return by_rows

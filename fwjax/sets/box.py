@@ -81,6 +81,9 @@ class BoxNumbering(Numbering):
     def scores(self, gradient: Array) -> Array:
         return jnp.stack([jnp.zeros_like(gradient), gradient * self.width], axis=1)
 
+    def curvatures(self, diagonal: Array) -> Array:
+        return jnp.stack([diagonal * self.width**2 / 2] * 2, axis=1)
+
     def combine(self, weights: Array) -> Array:
         return weights[:, 0] * self.lower + weights[:, 1] * self.upper
 

@@ -74,10 +74,13 @@ class HullNumbering(Numbering):
 
     def __init__(self, rows: Array) -> None:
         self.rows = rows
-        self.shape = (1, len(rows))
+        self.shape, self.edges = (1, len(rows)), jnp.max(abs(rows - rows[0]))
 
     def scores(self, gradient: Array) -> Array:
         return dot(self.rows, gradient)[None]
+
+    def curvatures(self, diagonal: Array) -> Array:
+        return dot((self.rows - self.rows.mean(0)) ** 2, diagonal)[None]
 
     def combine(self, weights: Array) -> Array:
         return dot(weights[0], self.rows)

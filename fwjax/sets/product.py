@@ -61,6 +61,10 @@ class Product(Set):
     def _estimates_error(self) -> bool:  # type: ignore[override]
         return any(factor._estimates_error for factor in self._sets)
 
+    @property
+    def _projects_exactly(self) -> bool:
+        return all(factor._projects_exactly for factor in self._sets)
+
     def _parts(self, x: PyTree) -> list[PyTree]:
         try:
             return self._structure.flatten_up_to(x)
@@ -157,6 +161,7 @@ class ProductNumbering(Numbering):
         self.shape = (self.blocks[-1].stop, max(part.shape[1] for part in parts))
         self.stores_point = any(part.stores_point for part in parts)
         self.decomposes = all(part.decomposes for part in parts)
+        self.edges = jnp.concatenate([jnp.broadcast_to(p.edges, p.shape[:1]) for p in parts])
 
     def _cut(self, x: Array) -> list[tuple[Numbering, Array]]:
         return [(part, x[span]) for part, span in zip(self.parts, self.spans, strict=True)]
@@ -176,6 +181,9 @@ class ProductNumbering(Numbering):
 
     def scores(self, gradient: Array) -> Array:
         return self._stack([part.scores(own) for part, own in self._cut(gradient)], "edge")
+
+    def curvatures(self, diagonal: Array) -> Array:
+        return self._stack([part.curvatures(own) for part, own in self._cut(diagonal)], "edge")
 
     def combine(self, weights: Array) -> Array:
         return jnp.concatenate([part.combine(own) for part, own in self._unstack(weights)])

@@ -96,7 +96,7 @@ class SimplexNumbering(Numbering):
         self.axis = (domain.axis or 0) % len(self.array_shape)
         size = self.array_shape[self.axis]
         self.shape = (math.prod(shape) // size, size)
-        self.on_axes = self.shape[0] == 1
+        self.on_axes, self.edges = self.shape[0] == 1, domain.radius
 
     def blocks(self, x: Array) -> Array:
         return jnp.moveaxis(x.reshape(self.array_shape), self.axis, -1).reshape(self.shape)
@@ -184,7 +184,7 @@ class StarNumbering(Numbering):
 
     def __init__(self, domain: SubSimplex | L1Ball, size: int, signs: tuple[int, ...]) -> None:
         self.domain, self.size, self.signs = domain, size, signs
-        self.shape = (1, len(signs) * size + 1)
+        self.shape, self.edges = (1, len(signs) * size + 1), domain.radius
 
     def lmo(self, direction: Array) -> Array:
         # The radius is left out of the comparison, where it could overflow.

@@ -20,35 +20,41 @@ def is_alone() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
-def one_by_one(function: Callable) -> Callable:
-    """`function`, for which `vmap` is a loop: each instance stays in cache and stops by itself."""
+def one_by_one(function: Callable, *, unless_shared: bool = False) -> Callable:
+    """`function`, for which `vmap` is a loop: each instance stays in cache and stops by itself.
+
+    With `unless_shared` it is a loop only if each instance has a sizeable matrix of its own.
+    """
+
+    @custom_vmap
+    def looped(hoisted: Callable, args: tuple) -> Any:
+        return hoisted(*args)
+
+    @looped.def_vmap
+    def _(size: int, batched: Any, *inputs: Any) -> tuple[Any, Any]:
+        batched = tuple(batched)
+
+        def instance(place: jax.Array) -> Any:
+            def pick(varies: bool, leaf: jax.Array) -> jax.Array:
+                return lax.dynamic_index_in_dim(leaf, place, 0, False) if varies else leaf
+
+            return looped(*jax.tree.map(pick, batched, inputs))
+
+        def is_own_matrix(varies: bool, leaf: jax.Array) -> bool:
+            return varies and leaf.ndim == 3 and min(leaf.shape[1:]) >= 32
+
+        own = any(jax.tree.leaves(jax.tree.map(is_own_matrix, batched, inputs)))
+        if size > 0 and (own or not unless_shared):
+            results = lax.map(instance, jnp.arange(size, dtype=jnp.uint32))
+        else:
+            axes = jax.tree.map(lambda varies: 0 if varies else None, batched)
+            results = jax.vmap(looped.fun, axes)(*inputs)
+        return results, jax.tree.map(lambda _: True, results)
 
     def run(*args: Any) -> Any:
-        return _looped(hoist(function, *args), args) if is_alone() else function(*args)
+        return looped(hoist(function, *args), args) if is_alone() else function(*args)
 
     return run
-
-
-@custom_vmap
-def _looped(function: Callable, args: tuple) -> Any:
-    return function(*args)
-
-
-@_looped.def_vmap
-def _loop(size: int, batched: Any, *inputs: Any) -> tuple[Any, Any]:
-    def instance(place: jax.Array) -> Any:
-        def pick(varies: bool, leaf: jax.Array) -> jax.Array:
-            return lax.dynamic_index_in_dim(leaf, place, 0, False) if varies else leaf
-
-        return _looped(*jax.tree.map(pick, tuple(batched), inputs))
-
-    # An empty batch has no instance to index, but its result still needs a shape.
-    if size == 0:
-        axes = jax.tree.map(lambda varies: 0 if varies else None, tuple(batched))
-        results = jax.vmap(_looped.fun, axes)(*inputs)
-    else:
-        results = lax.map(instance, jnp.arange(size, dtype=jnp.int32))
-    return results, jax.tree.map(lambda _: True, results)
 
 
 def one_kernel(function: Callable) -> Callable:

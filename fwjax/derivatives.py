@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from fwjax.cpu import one_by_one
 from fwjax.layout import Layout, flatten
 from fwjax.module import PyTree
 from fwjax.numerics import dot, epsilon, norm, ratio, scrambled, take_finite
@@ -123,6 +124,7 @@ def _tangents(
 def _fixed_point(face: Callable, descend: Callable, right: Array, usable: Array) -> Array:
     """Solve z = face(descend(z)) + right, for the symmetric maps face = D and descend = I − tH."""
 
+    @functools.partial(one_by_one, unless_shared=True)
     def on_face(vector: Array) -> Array:
         def symmetric(u: Array) -> Array:
             tangent = face(u)

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax.active_set.base import Answer
+from fwjax.control import when
 from fwjax.history import History
 from fwjax.ledger import Figures, Ledger, booked
 from fwjax.methods.base import Gaps, Iterate, Step, StepKind, View, between
 from fwjax.methods.wrappers import Plan
 from fwjax.module import Record
-from fwjax.numerics import when
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
 from fwjax.stopping import RUNNING, Limits

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fwjax.control import when
 from fwjax.module import Record
-from fwjax.numerics import when
 
 _REAL = ("fun", "gap", "strong_gap", "lower_bound", "step_size")
 _COUNTS = ("step", "kind", "restarts", "oracle_calls")

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from fwjax.control import select
 from fwjax.cpu import one_kernel
 from fwjax.methods.wrappers import Plan
 from fwjax.module import Record
-from fwjax.numerics import epsilon, select
+from fwjax.numerics import epsilon
 from fwjax.stopping import RUNNING, Limits, Progress, Status
 
 MOST_DRIFT = 1000  # updates of a cached image between two refreshes

@@ -1,13 +1,9 @@
-"""Small numerical and control-flow pieces, in the forms that XLA runs fastest."""
+"""Small numerical pieces, in the forms that XLA runs fastest."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-
-T = TypeVar("T")
 
 
 def epsilon(value: Any) -> float:
@@ -57,22 +53,3 @@ def scrambled(size: int, dtype: Any) -> Array:
     bits = (jnp.arange(size, dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B1)
     bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
     return ((bits ^ (bits >> 13)) >> 8).astype(dtype) / 2**24
-
-
-def select(condition: Array, chosen: T, otherwise: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
-def when(condition: Any, update: Callable[[T], T], value: T) -> T:
-    """`update(value)` if `condition` holds, else `value`.
-
-    A loop of at most one turn. Under `vmap`, `lax.cond` would always run `update` and copy the
-    data it closes over for each instance; this runs only if some instance needs it.
-    """
-    if isinstance(condition, bool):
-        return update(value) if condition else value
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
-        (jnp.asarray(condition), value),
-    )[1]

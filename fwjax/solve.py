@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax.capacity import refuse_if_too_large
+from fwjax.cpu import one_by_one
 from fwjax.derivatives import with_derivatives
 from fwjax.driver import State, run
 from fwjax.layout import Layout, flatten
@@ -94,7 +95,7 @@ def solve(request: Request, previous: Solution | None = None, until: Any = None)
         valid = is_valid((request, domain))
         settings = request._replace(objective=None, domain=None)
         inputs = lax.stop_gradient((model, domain, settings, previous))
-        solution = _solved(layout, *inputs, until, valid)
+        solution = one_by_one(lambda: _solved(layout, *inputs, until, valid), unless_shared=True)()
         usable = solution.status <= Status.STALLED
         x, value = with_derivatives(
             layout, model, domain, flatten(solution.x), solution.fun, usable

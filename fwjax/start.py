@@ -6,13 +6,14 @@ from jax import Array, lax
 
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.numbered import NumberedStore
+from fwjax.control import select, when
 from fwjax.driver import State, refreshed
 from fwjax.history import History
 from fwjax.layout import flatten
 from fwjax.ledger import Ledger
 from fwjax.methods.base import Iterate
 from fwjax.module import PyTree
-from fwjax.numerics import dot, epsilon, ratio, select, take_finite, when
+from fwjax.numerics import dot, epsilon, ratio, take_finite
 from fwjax.objectives.models import Image
 from fwjax.problem import Problem
 from fwjax.sets.base import Query

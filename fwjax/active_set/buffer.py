@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax.active_set.base import ActiveSet, Answer, Store
+from fwjax.control import select, when
 from fwjax.layout import Layout, flatten
 from fwjax.module import PyTree
-from fwjax.numerics import argmin, dot, epsilon, first_true, ratio, select, take_finite, when
+from fwjax.numerics import argmin, dot, epsilon, first_true, ratio, take_finite
 from fwjax.objectives.models import Image, Model
 from fwjax.sets.base import Query, Set, slack
 from fwjax.sparse import SparseMatrix

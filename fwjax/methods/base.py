@@ -121,7 +121,9 @@ class Method(Module):
         return take_move(problem, view, self._move(problem, view), self.step)
 
 
-def between(problem: Problem, iterate: Iterate, toward: Array, away: Array, gain: Any, lose: Any) -> Move:
+def between(
+    problem: Problem, iterate: Iterate, toward: Array, away: Array, gain: Any, lose: Any
+) -> Move:
     """The direction gain·(v − x) + lose·(x − s), with `gain` and `lose` each 0 or 1."""
     active, image = iterate.active, iterate.image
     weights = active.weights
@@ -140,7 +142,7 @@ def between(problem: Problem, iterate: Iterate, toward: Array, away: Array, gain
             lambda end, here: gain * end[0] - lose * end[1] + (lose - gain) * here, ends, image
         )
     else:
-        change = problem.model.lift(problem.store.displacement(active, shift))
+        change = problem.model.lift_change(problem.store.displacement(active, shift))
     away_kind = jnp.where(gain == 0, StepKind.AWAY, StepKind.PAIRWISE)
     return Move(shift, change, limit, jnp.where(lose == 0, StepKind.FRANK_WOLFE, away_kind))
 

@@ -37,7 +37,9 @@ class FrankWolfe(Method):
         return gaps.frank_wolfe
 
     def _move(self, problem: Problem, view: View) -> Move:
-        return between(problem, view.iterate, view.gaps.toward, view.gaps.away, gain=True, lose=False)
+        return between(
+            problem, view.iterate, view.gaps.toward, view.gaps.away, gain=True, lose=False
+        )
 
 
 class AwayStep(Method):
@@ -68,7 +70,9 @@ class Pairwise(Method):
     """
 
     def _move(self, problem: Problem, view: View) -> Move:
-        return between(problem, view.iterate, view.gaps.toward, view.gaps.away, gain=True, lose=True)
+        return between(
+            problem, view.iterate, view.gaps.toward, view.gaps.away, gain=True, lose=True
+        )
 
 
 class BlendedPairwise(Method):
@@ -123,7 +127,7 @@ class DecompositionInvariant(Method):
         rate = jnp.where(remembered > 0, remembered, ratio(1, jnp.max(pull)))
         amount = jnp.minimum(rate * pull, jnp.sum(s * active.weights, axis=1))
         shift = amount[:, None] * (v - s)
-        change = problem.model.lift(problem.store.displacement(active, shift))
+        change = problem.model.lift_change(problem.store.displacement(active, shift))
         move = Move(shift, change, jnp.ones_like(rate), StepKind.PAIRWISE)
         iterate, size, kind = take_move(problem, view, move, self.step)
         if self.step._responsive:

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from fwjax.control import when
 from fwjax.cpu import one_by_one, one_kernel
-from fwjax.numerics import argmin, dot, epsilon, ratio, when
+from fwjax.numerics import argmin, dot, epsilon, ratio
 
 SWEEPS = 12  # pairwise steps for each atom between two factorisations, which cost about as much
 
@@ -116,4 +117,8 @@ def _newton(
     moved = _Point(
         jnp.where(useful, shift, point.shift), point.slopes + jnp.where(useful, size * bend, 0)
     )
-    return moved, useful & (jnp.min(room) <= size), jnp.where(jnp.isnan(fall), 100 * damping, damping)
+    return (
+        moved,
+        useful & (jnp.min(room) <= size),
+        jnp.where(jnp.isnan(fall), 100 * damping, damping),
+    )

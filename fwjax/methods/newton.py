@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax.active_set.base import ActiveSet, one_hot
+from fwjax.control import when
 from fwjax.methods.base import Gaps, View
 from fwjax.methods.regions import Region
-from fwjax.numerics import ratio, take_finite, when
+from fwjax.numerics import ratio, take_finite
 from fwjax.objectives.models import Image
 from fwjax.steps import Line, StepRule
 

@@ -53,21 +53,8 @@ class Region:
         return minimise_products(times, *problem, self.most_products)
 
 
-class DenseColumns(Region):
-    """A working set whose images are stacked in an array."""
-
-    def __init__(self, model: Model, images: Image) -> None:
-        self.model, self.images = model, images
-
-    def change(self, active: ActiveSet, shift: Array) -> Image:
-        return jax.tree.map(lambda rows: dot(shift[0], rows), self.images)
-
-    def scores(self, dual: Array) -> Array:
-        return dot(self.model.primal(self.images), dual)[None]
-
-    def hessian(self, image: Image) -> Array:
-        # Measured from x, atoms that lie close together but far from zero keep their digits.
-        return self.model.gram(image, jax.tree.map(jnp.subtract, self.images, image))
+class WithGram(Region):
+    """A region of one block, whose `hessian` is the whole matrix."""
 
     def newton(
         self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, tolerance: Array
@@ -76,14 +63,23 @@ class DenseColumns(Region):
         return shift[None], jnp.bool_(True)
 
 
-class Axes(DenseColumns):
-    """Vertices on the axes under a quadratic form, whose matrix holds their Hessian already."""
+class DenseColumns(WithGram):
+    """A working set whose images are stacked in an array."""
 
-    def __init__(self, model: Model, images: Image, coordinate: Array, value: Array) -> None:
-        self.model, self.images, self.coordinate, self.value = model, images, coordinate, value
+    def __init__(self, model: Model, images: Image, around_origin: bool) -> None:
+        self.model, self.images, self.around_origin = model, images, around_origin
+
+    def change(self, active: ActiveSet, shift: Array) -> Image:
+        return jax.tree.map(lambda rows: dot(shift[0], rows), self.images)
+
+    def scores(self, dual: Array) -> Array:
+        return dot(self.model.primal(self.images), dual)[None]
 
     def hessian(self, image: Image) -> Array:
-        return self.images[1][:, self.coordinate] * self.value
+        if self.around_origin:
+            return self.model.gram(image, self.images)
+        # Measured from x, atoms that lie close together but far from zero keep their digits.
+        return self.model.gram(image, jax.tree.map(jnp.subtract, self.images, image))
 
 
 class SparseColumns(Region):
@@ -108,11 +104,12 @@ class Everything(Region):
 
     most_newton_steps = 1  # the driver's next gradient would be the first part of a second
 
-    def __init__(self, model: Model, store: NumberedStore, most_products: Array | int) -> None:
-        self.model, self.store, self.most_products = model, store, most_products
+    def __init__(self, model: Model, store: NumberedStore, most_products: Any = None) -> None:
+        self.model, self.store = model, store
+        self.most_products = Region.most_products if most_products is None else most_products
 
     def change(self, active: ActiveSet, shift: Array) -> Image:
-        return self.model.lift(self.store.displacement(active, shift))
+        return self.model.lift_change(self.store.displacement(active, shift))
 
     def image(self, active: ActiveSet) -> Image:
         return self.model.lift(self.store.point(active))
@@ -125,3 +122,17 @@ class Everything(Region):
 
     def hessian(self, image: Image) -> Array:
         return self.store.numbering.curvatures(abs(self.model.diagonal(image)))
+
+
+class SmallQuadratic(WithGram, Everything):
+    """All the vertices of one block, under a Hessian that is at hand. A batch can share theirs."""
+
+    @staticmethod
+    def suits(model: Model, store: NumberedStore) -> bool:
+        return store.numbering.on_axes and model.small_hessian is not None
+
+    def hessian(self, image: Image) -> Array:
+        def scores(row: Array) -> Array:
+            return self.store.numbering.scores(row)[0]
+
+        return jax.vmap(scores, 1, 1)(jax.vmap(scores)(self.model.small_hessian))

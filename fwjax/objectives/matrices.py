@@ -53,7 +53,8 @@ class Dense(Matrix):
         if self.array.size < STREAMED or not is_alone() or height < 16 * blocks:
             return dot(r, self.array)  # many times faster on XLA's CPU back end than A.T @ r
         # XLA gives a product with a vector one thread, and a batch of them several.
-        return dot(r.reshape(blocks, 1, -1), self.array.reshape(blocks, -1, width)).sum((0, 1))
+        parts = r.reshape(blocks, -1), self.array.reshape(blocks, -1, width)
+        return sum(jnp.einsum("bi,bij->bj", *parts, precision=lax.Precision.HIGHEST))
 
     def columns(self, index: Array, scale: Array) -> Array:
         return scale[:, None] * take(self.array.T, index)

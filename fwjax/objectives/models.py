@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fwjax.control import when
 from fwjax.hoist import Hoisted
 from fwjax.module import Record, static
-from fwjax.numerics import dot, epsilon, scrambled, take_finite, when
+from fwjax.numerics import dot, epsilon, norm, scrambled, take_finite
 from fwjax.objectives.matrices import Dense, Matrix, Sampling, Sparse
 from fwjax.sparse import take
 
@@ -50,12 +51,26 @@ class Model(Record):
         """The same model in the form that is fastest to use, which may not be differentiable."""
         return self
 
+    @property
+    def small_hessian(self) -> Array | None:
+        """The Hessian in x, if it is at hand as a small matrix."""
+        return None
+
+    @property
+    def lifts_exactly(self) -> bool:
+        """Whether `lift_axes` is as exact as `lift`."""
+        return True
+
     def at_step(self, step: Array) -> tuple["Model", Any]:
         """The model to use at this step, and what its inexactness adds to the gap."""
         return self, 0.0
 
     def lift(self, x: Array) -> Image:
         return x
+
+    def lift_change(self, change: Array) -> Image:
+        """`lift` for a direction, where a little more than rounding error does no harm."""
+        return self.lift(change)
 
     def lift_axes(self, index: Array, scale: Array, size: int) -> Image:
         """The stacked images of scale[k] · e[index[k]]."""
@@ -196,32 +211,42 @@ class QuadraticForm(Model):
 
     matrix: Dense | Sparse
     linear: Array
-    symmetric: Array | None = None  # whether Q is S, if that is known
+    symmetric: Array | None = None  # whether Q passes for S, if that has been tried
 
     @property
     def quadratic(self) -> bool:
         return True
 
     def prepared(self) -> Model:
-        if not isinstance(self.matrix, Dense):
-            return self
-        Q = self.matrix.array
-        if len(Q) <= 256:
-            return SymmetricForm(Dense((Q + Q.T) / 2), self.linear)
-        # A copy of a large Q would cost as much as a whole solve.
-        return self._replace(symmetric=jnp.all(abs(Q - Q.T) <= 4 * epsilon(Q) * abs(Q)))
+        matrix = self.matrix
+        if isinstance(matrix, Dense) and len(self.linear) <= 256:
+            return SymmetricForm(Dense((matrix.array + matrix.array.T) / 2), self.linear)
+        # Forming S from a large Q could cost as much as the whole solve.
+        probe = scrambled(len(self.linear), self.linear.dtype) - 0.5
+        left, right = matrix.transposed_times(probe), matrix.times(probe)
+        return self._replace(
+            symmetric=jnp.max(abs(left - right)) <= epsilon(left) ** 0.8 * norm(left)
+        )
+
+    @property
+    def lifts_exactly(self) -> bool:
+        return self.symmetric is None
 
     def _mean(self, by_rows: Array, by_columns: Callable[[], Array]) -> Array:
         wanted = self.symmetric is None or ~self.symmetric
         return when(wanted, lambda value: (value + by_columns()) / 2, by_rows)
 
     def lift(self, x: Array) -> Image:
-        return x, self._mean(self.matrix.transposed_times(x), lambda: self.matrix.times(x))
+        return self._replace(symmetric=None).lift_change(x)
+
+    def lift_change(self, change: Array) -> Image:
+        by_rows = self.matrix.transposed_times(change)
+        return change, self._mean(by_rows, lambda: self.matrix.times(change))
 
     def lift_axes(self, index: Array, scale: Array, size: int) -> Image:
         axes = super().lift_axes(index, scale, size)
         if not isinstance(self.matrix, Dense):
-            return jax.lax.map(self.lift, axes)
+            return jax.lax.map(self.lift_change, axes)
         rows = scale[:, None] * take(self.matrix.array, index)
         return axes, self._mean(rows, lambda: self.matrix.columns(index, scale))
 
@@ -245,5 +270,11 @@ class QuadraticForm(Model):
 
 
 class SymmetricForm(QuadraticForm):
+    """The same with S as its matrix."""
+
+    @property
+    def small_hessian(self) -> Array:
+        return self.matrix.array  # type: ignore[union-attr]
+
     def _mean(self, by_rows: Array, by_columns: Callable[[], Array]) -> Array:
         return by_rows

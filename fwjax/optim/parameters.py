@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax.arrays import as_array
+from fwjax.control import when
 from fwjax.module import PyTree, positive
-from fwjax.numerics import when
 from fwjax.sets.base import Set
 
 

@@ -133,9 +133,13 @@ def _transformation(
                 own._check(jnp.asarray(leaf))
 
         def zeros() -> PyTree:
-            return jax.tree.map(lambda p: jnp.zeros_like(p, working_dtype(jnp.result_type(p))), params)
+            return jax.tree.map(
+                lambda p: jnp.zeros_like(p, working_dtype(jnp.result_type(p))), params
+            )
 
-        return FrankWolfeState(jnp.int32(0), jnp.int32(0), zeros(), zeros() if keeps_squares else None)
+        return FrankWolfeState(
+            jnp.int32(0), jnp.int32(0), zeros(), zeros() if keeps_squares else None
+        )
 
     def update_leaf(
         count: Array, own: Set | None, leaf: Array, gradient: Array, mean: Array, squares: Any

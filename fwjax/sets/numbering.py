@@ -13,6 +13,8 @@ class Numbering:
     shape: tuple[int, int]
     # Each vertex is a multiple of one coordinate vector, so its image is one column of a matrix.
     on_axes: bool = False
+    # The origin is one of the numbered points.
+    has_origin: bool = False
     # x is stored and the weights follow from it, which keeps digits that weights would lose.
     stores_point: bool = False
     # `decompose` finds weights for every feasible point, not only for vertices.

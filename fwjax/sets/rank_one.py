@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax.arrays import as_number
+from fwjax.control import when
 from fwjax.module import Condition, Number, PyTree, non_negative
-from fwjax.numerics import dot, ratio, unit_scale, when
+from fwjax.numerics import dot, ratio, unit_scale
 from fwjax.sets.balls import normalised
 from fwjax.sets.base import ArraySet, Query, RankOne, joined
 from fwjax.sets.krylov import Operator, bound_top, estimate_top

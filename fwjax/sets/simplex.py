@@ -180,7 +180,7 @@ class StarNumbering(Numbering):
     its digits however loose the constraint.
     """
 
-    on_axes = True
+    on_axes = has_origin = True
 
     def __init__(self, domain: SubSimplex | L1Ball, size: int, signs: tuple[int, ...]) -> None:
         self.domain, self.size, self.signs = domain, size, signs

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax.arrays import as_number
+from fwjax.control import when
 from fwjax.module import Condition, Number, PyTree, non_negative, require, static
-from fwjax.numerics import dot, epsilon, norm, ratio, unit_scale, when
+from fwjax.numerics import dot, epsilon, norm, ratio, unit_scale
 from fwjax.sets.balls import HasExponent
 from fwjax.sets.base import ArraySet, joined, slack
 from fwjax.sets.lp import lp_gains, lp_norm, lp_reach, project_lp, steepest

@@ -1,0 +1,87 @@
+"""The atoms that a corrective step singles out: how many, which, and their images."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fwjax.active_set.base import ActiveSet
+from fwjax.active_set.numbered import NumberedStore
+from fwjax.methods.base import Gaps
+from fwjax.methods.regions import DenseColumns, Region, SparseColumns
+from fwjax.numerics import ratio
+from fwjax.objectives.matrices import Sparse
+from fwjax.problem import Problem
+from fwjax.sets.numbering import Numbering
+
+MOST_ELEMENTS = 2**24  # how many numbers the images of a working set may take
+CHEAP_GRAM = 2**22  # a Gram matrix of this many multiplications is never worth avoiding
+
+
+@dataclasses.dataclass(frozen=True)
+class WorkingSet:
+    problem: Problem
+
+    @property
+    def _numbering(self) -> Numbering | None:
+        store = self.problem.store
+        return store.numbering if isinstance(store, NumberedStore) else None
+
+    @property
+    def _sparse_data(self) -> Sparse | None:
+        """The data, if the images are a choice of its sparse columns."""
+        on_axes = self._numbering is not None and self._numbering.on_axes
+        return self.problem.model.sparse_data if on_axes else None
+
+    @property
+    def capacity(self) -> int:
+        """How many atoms it holds; 0 for a set that has no use for one."""
+        blocks, size = self.problem.store.shape
+        if self._numbering is None:
+            return size
+        if blocks > 1 or self._numbering.stores_point:
+            return 0
+        if self._sparse_data is not None:
+            return min(size, max(size // 128, 256))
+        # A Gram matrix of a few √n atoms costs a few passes over the data.
+        rows, columns = self.problem.image_size, self.problem.layout.size
+        wanted = max(96, min(96 + math.isqrt(columns), rows // 2))
+        wanted = min(wanted, max(math.isqrt(20 * columns), math.isqrt(CHEAP_GRAM // rows), 32))
+        return min(size, wanted - wanted % 16, max(MOST_ELEMENTS // rows, columns // 8, 8))
+
+    @property
+    def holds_all(self) -> bool:
+        return self.capacity == self.problem.store.shape[1] and self._sparse_data is None
+
+    def has_room(self, active: ActiveSet) -> Array:
+        """Whether it can hold the support and some more."""
+        spare = max(self.capacity // 32, 1) if self.capacity < active.weights.shape[1] else 0
+        return jnp.sum(active.weights > 0, dtype=jnp.float32) <= self.capacity - spare
+
+    def choose(self, active: ActiveSet, gaps: Gaps) -> Array:
+        """The active vertices, then those with the best scores."""
+        # XLA has a fast top_k for float32 alone, and only while both its results are kept.
+        pull = -jnp.minimum(ratio(gaps.scores[0], gaps.frank_wolfe), 1e30)
+        worth = jnp.where(active.weights[0] > 0, 1, pull).astype(jnp.float32)
+        return lax.optimization_barrier(lax.top_k(worth, self.capacity))[1]
+
+    def _entries(self, data: Sparse) -> int:
+        """How many entries its sparse columns may have in all."""
+        count = data.entries.values.size
+        return min(3 * self.capacity * count // data.shape[1] // 2 + data.shape[0], 3 * count)
+
+    def admits(self, index: Array) -> Array | bool:
+        data, numbering = self._sparse_data, self._numbering
+        if data is None or numbering is None:
+            return True
+        return jnp.sum(data.lengths(numbering.axes(index)[0])) <= self._entries(data)
+
+    def region(self, active: ActiveSet, index: Array) -> Region:
+        model, data, numbering = self.problem.model, self._sparse_data, self._numbering
+        if data is None or numbering is None:
+            images = self.problem.store.images(model, active, index)
+            return DenseColumns(model, images, numbering is not None and numbering.has_origin)
+        return SparseColumns(
+            model, data.packed_columns(*numbering.axes(index), self._entries(data))
+        )

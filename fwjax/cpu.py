@@ -45,11 +45,8 @@ def one_by_one(function: Callable, *, unless_shared: bool = False) -> Callable:
 
         own = any(jax.tree.leaves(jax.tree.map(is_own_matrix, batched, inputs)))
         if size > 0 and (own or not unless_shared):
-            results = lax.map(instance, jnp.arange(size, dtype=jnp.uint32))
-        else:
-            axes = jax.tree.map(lambda varies: 0 if varies else None, batched)
-            results = jax.vmap(looped.fun, axes)(*inputs)
-        return results, jax.tree.map(lambda _: True, results)
+            return _batch_first(lax.map(instance, jnp.arange(size, dtype=jnp.uint32)))
+        return _batch_first(jax.vmap(looped.fun, _axes(batched))(*inputs))
 
     def run(*args: Any) -> Any:
         return looped(hoist(function, *args), args) if is_alone() else function(*args)
@@ -58,17 +55,30 @@ def one_by_one(function: Callable, *, unless_shared: bool = False) -> Callable:
 
 
 def one_kernel(function: Callable) -> Callable:
-    """`function`, a loop of small element-wise work and reductions, compiled as a single kernel.
+    """`function`, a loop over short vectors, compiled as a single kernel: eight times faster.
 
-    XLA tags loops so by itself, but in JAX 0.10 only those that touch under a kilobyte. The tag is
-    worth a factor of eight. It admits no scatter, sort or LAPACK call, so use it under `one_by_one`.
+    Later versions of XLA tag such loops by themselves; that of JAX 0.10 only below a kilobyte. It
+    cannot nest the tag, so the vectors must have at least 32 entries, and a LAPACK call must lie
+    between the function and any loop around it.
     """
+    if jax.__version_info__ >= (0, 11):
+        return function
     compiled = jax.jit(function)
 
-    @functools.wraps(function)
-    def run(*args: Any) -> Any:
-        if not is_alone():
-            return function(*args)
+    @custom_vmap
+    def tagged(*args: Any) -> Any:
         return set_xla_metadata(compiled(*args), xla_cpu_small_call="true", inlineable="false")
 
-    return run
+    @tagged.def_vmap
+    def _(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        return _batch_first(jax.vmap(compiled, _axes(batched))(*args))
+
+    return functools.wraps(function)(lambda *args: (tagged if is_alone() else function)(*args))
+
+
+def _axes(batched: Any) -> tuple:
+    return jax.tree.map(lambda varies: 0 if varies else None, tuple(batched))
+
+
+def _batch_first(results: Any) -> tuple[Any, Any]:
+    return results, jax.tree.map(lambda _: True, results)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax.control import select
-from fwjax.cpu import one_kernel
 from fwjax.methods.wrappers import Plan
 from fwjax.module import Record
 from fwjax.numerics import epsilon
@@ -46,7 +45,6 @@ class Figures(NamedTuple):
     sound: Array
 
 
-@one_kernel
 def booked(plan: Plan, limits: Limits, old: Ledger, seen: Figures) -> tuple[Ledger, Ledger]:
     """The ledger at the surveyed iterate, and the one to carry on with."""
     old = old._replace(

@@ -39,9 +39,7 @@ def first_state(
         active = when(valid & ~feasible, lambda old: _pre_start(problem, old, probe), active)
 
     zero = jnp.zeros((), layout.dtype)
-    image = jax.tree.map(
-        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(problem.model.lift, x)
-    )
+    image = _origin(problem)
     # The driver computes the image, unless it is that of the origin.
     drift = jnp.any(store.point(active) != 0).astype(layout.dtype)
     ledger = Ledger(
@@ -58,7 +56,7 @@ def first_state(
         status=jnp.where(valid, RUNNING, int(Status.INVALID_INPUT)).astype(jnp.int32),
         moving=jnp.bool_(False),
         certify=jnp.bool_(False),
-        doubt=jnp.bool_(x0 is not None or warm is not None),  # it may be the optimum already
+        doubt=feasible & (x0 is not None or warm is not None),  # it may be the optimum already
     )
     history = History._empty(rows, layout.dtype) if rows else None
     state = State(Iterate(active, image, drift, zero, zero), ledger, zero + jnp.nan, history)
@@ -85,10 +83,17 @@ def continued_state(problem: Problem, previous: Solution, state: State) -> State
     return state._replace(iterate=iterate, ledger=ledger, history=previous.history)
 
 
+def _origin(problem: Problem) -> Image:
+    """The image of zero."""
+    x = jax.ShapeDtypeStruct((problem.layout.size,), problem.layout.dtype)
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.model.lift, x))
+
+
 def _pre_start(problem: Problem, active: ActiveSet, x: Array) -> ActiveSet:
     """Freund and Grigas's pre-start step: go to the oracle's answer for the gradient at `x`."""
     model, store = problem.model, problem.store
-    gradient = store.gradient(model, take_finite(model.evaluate(model.lift(x))[1]))
+    image = when(jnp.any(x != 0), lambda _: model.lift(x), _origin(problem))
+    gradient = store.gradient(model, take_finite(model.evaluate(image)[1]))
     answer = store.ask(active, gradient, Query(None, jnp.int32(0), jnp.bool_(False)))
     return store.jumped(answer.active, answer.vertex)
 

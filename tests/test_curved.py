@@ -40,6 +40,7 @@ def conjugate(p):
 
 def check_ball(run, y, fields, rng):
     """Feasibility, Hölder's equality (which proves optimality), and a difference quotient."""
+    fields = fields.astype(float)
     radius, p, q = fields[0], fields[1], fields[-1]
     dy = rng.normal(size=y.shape) * (y != 0)
     room = [radius] + [min(e - 1, 1) if e < np.inf else 0 for e in fields[1:]]

@@ -27,11 +27,12 @@ class _Point(NamedTuple):
 def minimise_gram(matrix: Array, weights: Array, slopes: Array, tolerance: Array) -> Array:
     """A feasible shift d of the weights that nearly minimises ⟨slopes, d⟩ + ½⟨d, matrix d⟩."""
     size = len(weights)
+    pairwise = one_kernel(_pairwise) if size >= 32 else _pairwise
 
     def turn(carry: tuple) -> tuple:
         point, blocked, damping, count, _ = carry
         budget = jnp.where(blocked, 0, SWEEPS * size)
-        point, spread = _pairwise(matrix, weights, point, tolerance, budget)
+        point, spread = pairwise(matrix, weights, point, tolerance, budget)
         going = (spread > tolerance) & (count < size + 16)
         solved = when(
             going, lambda old: _newton(matrix, weights, old[0], old[2]), (point, blocked, damping)
@@ -62,7 +63,6 @@ def _extremes(values: Array, allowed: Array) -> tuple[Array, Array]:
     return (low & last_bits).astype(jnp.uint32), (high & last_bits).astype(jnp.uint32)
 
 
-@one_kernel
 def _pairwise(
     matrix: Array, weights: Array, point: _Point, tolerance: Array, budget: Array
 ) -> tuple[_Point, Array]:

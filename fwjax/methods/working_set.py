@@ -46,7 +46,7 @@ class WorkingSet:
             return min(size, max(size // 128, 256))
         # A Gram matrix of a few √n atoms costs a few passes over the data.
         rows, columns = self.problem.image_size, self.problem.layout.size
-        wanted = max(96, min(96 + math.isqrt(columns), rows // 2))
+        wanted = max(96, min(96 + math.isqrt(columns), rows // 2, 1024))
         wanted = min(wanted, max(math.isqrt(20 * columns), math.isqrt(CHEAP_GRAM // rows), 32))
         return min(size, wanted - wanted % 16, max(MOST_ELEMENTS // rows, columns // 8, 8))
 

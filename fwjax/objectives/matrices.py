@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -13,8 +14,6 @@ from fwjax.cpu import is_alone
 from fwjax.module import Record, is_traced, static
 from fwjax.numerics import dot
 from fwjax.sparse import SparseMatrix, accumulate, take
-
-STREAMED = 2**21  # a matrix with more entries than this does not stay in a CPU's cache
 
 
 class Matrix(Record):
@@ -48,13 +47,7 @@ class Dense(Matrix):
         return dot(self.array, x)
 
     def transposed_times(self, r: Array) -> Array:
-        height, width = self.shape
-        blocks = next((count for count in (2, 3, 5, 7) if height % count == 0), 1)
-        if self.array.size < STREAMED or not is_alone() or height < 16 * blocks:
-            return dot(r, self.array)  # many times faster on XLA's CPU back end than A.T @ r
-        # XLA gives a product with a vector one thread, and a batch of them several.
-        parts = r.reshape(blocks, -1), self.array.reshape(blocks, -1, width)
-        return sum(jnp.einsum("bi,bij->bj", *parts, precision=lax.Precision.HIGHEST))
+        return dot(r, self.array)  # many times faster on XLA's CPU back end than A.T @ r
 
     def columns(self, index: Array, scale: Array) -> Array:
         return scale[:, None] * take(self.array.T, index)
@@ -196,9 +189,12 @@ def _from_scipy(name: str, value: Any) -> Sparse:
     room = (count // unit + 1) * unit
 
     def padded(array: np.ndarray, dtype: Any) -> Array:
-        result = np.zeros(room, dtype)
-        result[:count] = array[:count]
-        return on_device(result)
+        # JAX adopts memory that is aligned to 64 bytes instead of copying it.
+        raw = np.empty(room * np.dtype(dtype).itemsize + 64, np.uint8)
+        result = raw[-raw.ctypes.data % 64 :][: raw.size - 64].view(dtype)
+        result[:count], result[count:] = array[:count], 0
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(result)
 
     data = as_real(name, value.data)
     cols = np.repeat(np.arange(value.shape[1], dtype=np.int32), np.diff(value.indptr))

@@ -68,15 +68,16 @@ class GroupBall(HasExponent, ArraySet):
         norms = jnp.where(self.p < jnp.inf, domain._newton(norms, scaled), domain.radius)
         x = top * project_lp(scaled, norms, self.q, jnp.ones((), y.dtype))
         # A zero row has no norm to follow, but for p ≥ 2 it still moves with y.
-        alone = (self.p > 1) & (self.radius > 0) & jnp.all(y == 0, axis=1, keepdims=True)
+        alone = jnp.all(y == 0, axis=1, keepdims=True)
         x = jnp.where(alone, fixed_domain._gain_at_zero(fixed, lax.stop_gradient(x / top)) * y, x)
         x = jnp.where(fixed_domain._norm(fixed) <= fixed_domain.radius, y, x)
         return _once_differentiable(x * jnp.where(settled, 1, jnp.nan))
 
     def _gain_at_zero(self, y: Array, x: Array) -> Array:
-        """How a zero row of x follows its row of y, for p > 1."""
+        """How a zero row of x follows its row of y."""
         price = jnp.sum((y - x) * ratio(x, self.radius))
-        return jnp.where(self.p == 2, ratio(self.radius, self.radius + price), self.p > 2)
+        steep = (self.p > 2) & (self.radius > 0)
+        return jnp.where(self.p == 2, ratio(self.radius, self.radius + price), steep)
 
     def _row_norms(self, y: Array) -> tuple[Array, Array]:
         """The norms of the projection's rows, as a column, and whether the search settled."""

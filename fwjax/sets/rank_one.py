@@ -185,7 +185,7 @@ class Spectraplex(RankOneSet):
         return identity(like, self.trace)
 
     def _lmo(self, direction: Array) -> Array:
-        lowest = eigh(unit_scale(direction))[1][:, 0]
+        lowest = eigh(-unit_scale(direction))[1][:, -1]
         return self.trace * jnp.outer(lowest, lowest)
 
     def _search(self, direction: Any, query: Query) -> tuple[RankOne, Array]:

@@ -1,0 +1,210 @@
+"""Inputs that break solvers of this kind. Each runs through every family of method.
+
+All the squared distances share one function and a few shapes, and so a few compiled programs.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fwjax as fw
+from fwjax import Status
+
+METHODS = {
+    "default": None,
+    "restarted": fw.Restarted(fw.AwayStep()),
+    "pairwise": fw.Pairwise(),
+    "blended": fw.BlendedPairwise(fw.steps.Adaptive()),
+}
+P = np.array([0.2, 0.3, 0.5])
+E1 = np.eye(3)[0]
+
+
+@pytest.fixture(params=METHODS)
+def method(request):
+    return METHODS[request.param]
+
+
+def family(x, target, weight, linear, constant):
+    return constant + weight * jnp.sum((x - target) ** 2) / 2 + linear @ x
+
+
+def solve(domain, x0, method, target=0.0, weight=1.0, linear=0.0, constant=0.0, **options):
+    x0 = np.asarray(x0, options.pop("dtype", float))
+    target, linear = (np.broadcast_to(v, x0.shape).astype(x0.dtype) for v in (target, linear))
+    args = (target, float(weight), linear, float(constant))
+    return fw.minimize(family, domain, x0, args=args, method=method, **options)
+
+
+@pytest.mark.parametrize("ball", [fw.L2Ball(1.0), fw.LpBall(1.0, 3)], ids=["l2", "l3"])
+def test_zero_direction(ball):
+    sol = solve(ball, [0, 0, 0], fw.FrankWolfe()).check()
+    assert sol.gap == 0 and not sol.x.any()
+
+
+@pytest.mark.parametrize("slope", [0, 1])
+def test_zero_objective_and_ties(method, slope):
+    sol = solve(fw.Simplex(), [0, 0, 0], method, weight=0, linear=slope).check()
+    assert sol.steps == 0
+    assert_array_equal(sol.x, E1)
+
+
+def test_ties_break_alike_under_vmap():
+    def one(slope):
+        return fw.minimize(lambda x: slope * x.sum(), fw.Simplex(), jnp.zeros(3), method=fw.AwayStep())
+
+    assert_array_equal(jax.vmap(one)(jnp.array([0.0, 1.0])).check().x, [E1, E1])
+
+
+def test_zero_curvature(method):
+    assert_array_equal(solve(fw.Simplex(), E1, method, weight=0, linear=[3, 1, 2]).check().x, [0, 1, 0])
+    assert_array_equal(solve(fw.L1Ball(2), E1, method, weight=0, linear=[0, 1, -2]).check().x, [0, 0, 2])
+
+
+def test_step_beyond_the_set(method):
+    sol = solve(fw.Simplex(), E1, method, target=[-4, 5, 0]).check()
+    assert sol.x.tolist() == [0, 1, 0] and sol.fun == 16
+
+
+def test_start_that_is_no_vertex(method):
+    sol = solve(fw.L1Ball(1), [0, 0, 0], method, target=[2, 0, 0]).check()
+    assert sol.x.tolist() == [1, 0, 0] and sol.fun == 0.5
+    assert_allclose(solve(fw.L1Ball(1), [0.1, -0.2, 0.3], method, target=[2, 0, 0]).x, E1, atol=1e-8)
+
+
+@pytest.mark.parametrize("x0", [0, 0.1, -5])
+def test_infeasible_start(method, x0):
+    assert_allclose(solve(fw.Simplex(), [x0] * 3, method, weight=2).check().x, 1 / 3, atol=1e-7)
+
+
+@pytest.mark.parametrize("offset", [0, 1e-16])
+def test_start_at_the_optimum(method, offset):
+    sol = solve(fw.Simplex(), P + [offset, -offset, 0], method, target=P, weight=2).check()
+    assert sol.steps <= 3
+    assert_allclose(sol.x, P, atol=1e-15)
+
+
+def test_the_gap_is_never_stale():
+    sol = solve(fw.Simplex(), E1, fw.FrankWolfe(), weight=2, atol=1.5, rtol=0).check()
+    assert sol.steps == 1 and sol.gap == pytest.approx(1)
+
+
+def test_f_never_sees_a_point_outside_its_domain(method):
+    least = []
+
+    def f(x):
+        jax.debug.callback(lambda x: least.append(x.min()), x)
+        return jnp.sum(x**1.5) + 2 * x[2]
+
+    sol = fw.minimize(f, fw.Simplex(), [0.1, 0.2, 0.7], method=method).check()
+    jax.effects_barrier()
+    assert_allclose(sol.x, [0.5, 0.5, 0], atol=1e-7)
+    assert sol.fun == pytest.approx(0.70710678) and min(least) >= 0
+
+
+def barrier(x):
+    return -jnp.sum(jnp.arange(1, 4) * jnp.log(x))
+
+
+@pytest.mark.parametrize("method", [*METHODS.values(), fw.FrankWolfe(fw.steps.Bisection())])
+def test_f_infinite_on_the_boundary(method):
+    sol = fw.minimize(barrier, fw.Simplex(), np.full(3, 1 / 3), method=method).check()
+    assert_allclose(sol.x, np.arange(1, 4) / 6, atol=1e-7)
+    assert sol.fun == pytest.approx(6.06842559)
+
+
+def test_large_constant(method):
+    assert_allclose(solve(fw.Simplex(), E1, method, P, 2, constant=1e8).check().x, P, atol=1e-7)
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e-8, 1, 1e8, 1e100])
+def test_tiny_and_huge_scale(method, scale):
+    sol = solve(fw.L1Ball(scale), [0, 0, 0], method, scale * np.array([1, 0.5, 0])).check()
+    assert_allclose(sol.x / scale, [0.75, 0.25, 0], atol=1e-7)
+
+
+def test_loose_constraint(method):
+    sol = solve(fw.L1Ball(1e6), [0, 0, 0], method, [1, 0.5, 0]).check()
+    assert_allclose(sol.x, [1, 0.5, 0], atol=1e-6)
+
+
+def test_repeated_and_collinear_vertices(method):
+    hull = fw.ConvexHull([[0, 0], [0, 0], [1, 0], [2, 0], [2, 0], [1, 1], [0, 2], [0.5, 0.5]])
+    objective = fw.LeastSquares(np.eye(2), [1.5, 1.0])
+    for steps in (0, 1, 2, 3, 1000):
+        sol = fw.minimize(objective, hull, method=method, max_steps=steps)
+        weights, points = sol.decomposition(hull)
+        assert weights.min() > 0 and weights.sum() == pytest.approx(1, abs=1e-15)
+        assert_allclose(weights @ points, sol.x, atol=1e-15)
+    assert_allclose(sol.check().x, [1.25, 0.75], atol=1e-7)
+
+
+def test_equal_and_zero_columns(method):
+    A = np.array([[1, 1, 0, 0, -1], [0, 0, 0, 1, 0]])
+    sol = fw.minimize(fw.LeastSquares(A, [1, 0.5]), fw.L1Ball(1), method=method).check()
+    assert_allclose(A @ sol.x, [0.75, 0.25], atol=1e-7)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("method", [None, fw.Restarted(fw.AwayStep())], ids=["default", "paper"])
+def test_more_atoms_than_capacity(method):
+    sol = solve(fw.Simplex(), np.eye(2000)[0], method, weight=2).check()
+    assert_allclose(sol.x, 1 / 2000, atol=1e-8)
+    centre, box = np.random.default_rng(0).uniform(-0.1, 0.1, 200), fw.Box(-1, 1)
+    for domain in (box, fw.Oracle(box.lmo, box.contains)):
+        assert_allclose(solve(domain, np.ones(200), method, centre).check().x, centre, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [fw.FrankWolfe, fw.AwayStep])
+@pytest.mark.parametrize("size", [0.0, np.nan])
+def test_a_step_rule_that_returns_nothing_stalls(kind, size):
+    rule = fw.steps.Schedule(jax.tree_util.Partial(jnp.multiply, size))
+    sol = solve(fw.Simplex(), E1, kind(rule), P)
+    assert sol.status == Status.STALLED and sol.steps < 10
+
+
+def test_tolerance_out_of_reach(method):
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((20, 8)).astype(np.float32), rng.standard_normal(20)
+    sol = fw.minimize(fw.LeastSquares(A, b), fw.L1Ball(0.6), method=method, rtol=1e-12)
+    assert sol.status == Status.STALLED and sol.steps < 1000
+    gradient = (A @ np.asarray(sol.x, float) - b.astype(np.float32)) @ A
+    assert max(sol.gap, gradient @ sol.x + 0.6 * abs(gradient).max()) < 1e-5
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_data_that_is_not_finite(method, bad):
+    sol = solve(fw.Simplex(), E1, method, [bad, 0, 0])
+    assert sol.status == Status.NON_FINITE and sol.steps == 0
+    with pytest.raises(RuntimeError, match="NON_FINITE.*Check the data"):
+        sol.check()
+
+
+def test_degenerate_sets(method):
+    assert solve(fw.L1Ball(0), E1, method, P).check().x.tolist() == [0, 0, 0]
+    assert solve(fw.Simplex(0), E1, method, P).check().x.tolist() == [0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("domain", "point"),
+    [(fw.Box([1, 2], [1, 2]), [1, 2]), (fw.Simplex(2), [2]), (fw.ConvexHull([[3, 4]]), [3, 4])],
+)
+def test_sets_of_one_point(domain, point):
+    assert fw.minimize(fw.Quadratic(np.eye(len(point))), domain).check().x.tolist() == point
+
+
+def test_one_trace_serves_new_values():
+    traces = []
+
+    def f(x, target):
+        traces.append(None)
+        return jnp.sum((x - target) ** 2)
+
+    for k in range(1, 11):
+        method = fw.Restarted(fw.AwayStep(), gamma=k / 10)
+        options = {"method": method, "rtol": 10.0**-k, "atol": k * 1e-12, "max_steps": 1000 + k}
+        radius = k if k % 2 else np.float64(k)
+        fw.minimize(f, fw.L1Ball(radius), np.zeros(3), args=(k * P,), **options).check()
+    assert len(traces) == 1

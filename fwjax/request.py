@@ -155,7 +155,7 @@ def make_request(
             raise TypeError("warm_start must be a Solution; pass a plain starting point as x0")
         if jnp.ndim(warm_start.status):
             raise ValueError("warm_start holds a batch of solutions; map over it with jax.vmap")
-    return Request(
+    request = Request(
         objective=_objective(fun, args, has_aux),
         domain=as_set(domain),
         x0=None if x0 is None else as_point("x0", x0),
@@ -168,3 +168,6 @@ def make_request(
         rows=rows,
         x0_dtype=_stated_dtype(x0),
     )
+    if request.domain._checks_values:
+        request.layout()
+    return request

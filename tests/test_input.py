@@ -179,7 +179,7 @@ def test_a_bound_that_the_run_refutes_is_invalid():
         ),
         (
             {"fun": fw.MatrixCompletion([0], [0], [1], (10**4, 10**4)), "domain": fw.L2Ball()},
-            r"the active set takes 5.6 GB.*FrankWolfe\(\)",
+            r"the active set takes 6.4 GB.*FrankWolfe\(\)",
         ),
     ],
 )

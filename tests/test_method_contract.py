@@ -196,6 +196,7 @@ def test_lazy_saves_oracle_calls():
 @pytest.mark.optimised
 @pytest.mark.parametrize("domain", [fw.Simplex(), fw.Box(0, 0.2), fw.KSparse(0.2, 2)], ids=repr)
 def test_a_million_steps_in_float32_stay_feasible(domain):
-    objective, method = fw.LeastSquares(A.astype(np.float32), b), fw.FrankWolfe(steps.Averaging())
+    objective = fw.LeastSquares(A.astype(np.float32), A @ np.full(6, 1 / 6))
+    method = fw.FrankWolfe(steps.Constant(1e-4))
     sol = fw.minimize(objective, domain, method=method, rtol=0, max_steps=10**6)
     assert sol.steps == 10**6 and domain.contains(sol.x)

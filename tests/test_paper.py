@@ -36,9 +36,9 @@ def whole(method, steps=10_000):
 def test_algorithm_2(domain):
     run = start()
     reference.algorithm_2(run, [0.5] * 25)
-    sol = iterates(fw.Restarted(fw.AwayStep()), 60, domain)
-    assert_allclose(sol.x, run.visited[:60], atol=1e-11)
-    assert_array_equal(sol.steps, np.arange(60))
+    sol = iterates(fw.Restarted(fw.AwayStep()), len(run.visited), domain)
+    assert_allclose(sol.x, run.visited, atol=1e-11)
+    assert_array_equal(sol.steps, np.arange(len(run.visited)))
 
 
 def test_a_schedule_repeats_its_last_value_and_each_restart_cuts_the_strong_gap():
@@ -90,8 +90,10 @@ def test_classical_away_steps_differ_from_restarted_ones():
 
 
 def test_pairwise_steps():
-    # An exact pairwise step ties its two atoms, so only the first steps are free of rounding.
+    # An exact step ties its two atoms and leaves the next choice to rounding; a short one does not.
     run = start()
-    for _ in range(3):
+    run.search = lambda direction, most: min(-run.gradient @ direction / (99 * direction @ direction), most)
+    for _ in range(39):
         run.pairwise_step()
-    assert_allclose(iterates(fw.Restarted(fw.Pairwise()), 4).x, run.visited, atol=1e-11)
+    method = fw.Restarted(fw.Pairwise(fw.steps.ShortStep(99)))
+    assert_allclose(iterates(method, 40).x, run.visited, atol=1e-11)

@@ -14,7 +14,7 @@ from fwjax.active_set.base import ActiveSet, Answer, Store
 from fwjax.control import select, when
 from fwjax.layout import Layout, flatten
 from fwjax.module import PyTree
-from fwjax.numerics import argmin, dot, epsilon, first_true, ratio, take_finite
+from fwjax.numerics import argmin, dot, epsilon, first_true, ratio, scrambled, take_finite
 from fwjax.objectives.models import Image, Model
 from fwjax.sets.base import Query, Set, slack
 from fwjax.sparse import SparseMatrix
@@ -79,9 +79,23 @@ class BufferStore(Store):
         active, scores, slot = self._insert(active, self.scores(active, gradient)[0], atom, score)
         lead = score - jnp.min(scores)
         sound = ~(lead > error + self._score_rounding(active, gradient, atom, scores))
+        if not self.domain._trusted and not self.domain._estimates_error:
+            # An oracle that maximises may repeat its first answer, which nothing else could beat.
+            alone = (slot == 0) & (jnp.sum(jnp.asarray(active.filled)) == 1)
+            sound &= when(alone, lambda _: self._beats_a_rival(active, gradient, query), sound)
         if self.domain._estimates_error:
             sound |= ~query.certify
         return Answer(active, scores, slot[None], jnp.maximum(error - lead, 0), sound)
+
+    def _beats_a_rival(self, active: ActiveSet, gradient: Any, query: Query) -> Array:
+        """Whether the anchor scores no worse than the oracle's answer to another direction."""
+        flat = take_finite(flatten(gradient))
+        # Oracles such as shortest paths may never have been meant for negative costs.
+        other = jnp.where(jnp.all(flat >= 0), scrambled(flat.size, flat.dtype) + 0.1, -flat)
+        query = query._replace(hint=self._atom(active, jnp.int32(1)))
+        rival = self._expand(self.domain._search(self.layout.unflatten(other), query)[0])
+        reach = dot(abs(flat), abs(rival) + abs(_anchor(active)))
+        return ~(dot(flat, _anchor(active) - rival) > slack(flat) ** 0.5 * reach)
 
     def _score_rounding(self, active: ActiveSet, gradient: Any, atom: Any, scores: Array) -> Array:
         """Far more than rounding explains, so that only a wrong oracle exceeds it."""

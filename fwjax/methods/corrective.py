@@ -74,9 +74,14 @@ class FullyCorrective(Method):
 
     def _on_all(self, working: WorkingSet, view: View, start: Correction) -> Correction:
         """Work on every atom, as the working set holds them all."""
-        region = working.region(start.active, jnp.arange(working.capacity, dtype=jnp.int32))
-        done = self._on(region, view, start._replace(active=ActiveSet(start.active.weights)))
-        return done._replace(active=start.active._replace(weights=done.active.weights))
+        active, index = start.active, jnp.arange(working.capacity, dtype=jnp.int32)
+        if active.filled is not None:
+            index = jnp.where(active.filled, index, 0)  # an empty slot stands for the first atom
+        region, held = working.region(active, index), ActiveSet(active.weights)
+        scores, tolerance = view.gaps.scores[:, index], _tolerance(view, False)
+        done = correct(region, view, self.step, start._replace(active=held), scores, tolerance)
+        weights = jnp.zeros_like(scores).at[:, index].add(done.active.weights)
+        return done._replace(active=active._replace(weights=weights))
 
     def _on_either(self, working: WorkingSet, view: View, start: Correction) -> Correction:
         """Work on a choice of vertices if that holds the support, else on all of them."""

@@ -9,14 +9,20 @@ from jax import Array
 
 from fwjax.arrays import as_number
 from fwjax.methods.base import Method
-from fwjax.module import Condition, Module, Number, Record, is_traced, positive, require, static
+from fwjax.module import Condition, Module, Number, is_traced, positive, require, static
 
 
-class Plan(Record):
+class Plan(Module):
     method: Method
     gamma: Number | None = None
     max_restarts: Number | None = None
     lazy: bool = static(False)
+
+    def _conditions(self) -> Iterable[Condition]:
+        if self.gamma is not None:
+            yield positive("gamma", self.gamma)
+        if self.max_restarts is not None:
+            yield require("max_restarts must be at least 1", lambda n: n >= 1, self.max_restarts)
 
     def shrink(self, restarts: Array) -> Array:
         """e^−γ for the round that follows so many restarts."""
@@ -54,9 +60,7 @@ class Restarted(Module):
             raise TypeError(f"max_restarts must be an integer, not {self.max_restarts}") from None
 
     def _conditions(self) -> Iterable[Condition]:
-        yield positive("gamma", self.gamma)
-        if self.max_restarts is not None:
-            yield require("max_restarts must be at least 1", lambda n: n >= 1, self.max_restarts)
+        return plan_of(self)._conditions()
 
 
 class Lazy(Module):

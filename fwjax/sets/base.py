@@ -50,6 +50,10 @@ class Set(Module):
     _rank_one: ClassVar[bool] = False
     # The error that `_search` reports is proven only when the query says `certify`.
     _estimates_error: ClassVar[bool] = False
+    # `_check` compares the fields' values with the size of x, so it is to run before tracing.
+    _checks_values: ClassVar[bool] = False
+    # Its oracle is known to minimise, or is probed by its own conditions.
+    _trusted: ClassVar[bool] = False
     # The names of the fields that must be single numbers.
     _scalars: ClassVar[tuple[str, ...]] = ()
 
@@ -62,7 +66,7 @@ class Set(Module):
         raise NotImplementedError(f"{type(self).__name__} cannot test membership")
 
     def project(self, y: PyTree) -> PyTree:
-        """The point of C nearest to `y`. Derivatives through a solve need it; the solve does not."""
+        """The point of C nearest to `y`. Only derivatives through a solve need it."""
         raise NotImplementedError(f"{type(self).__name__} has no projection")
 
     def diameter(self, like: PyTree) -> Array:
@@ -137,6 +141,8 @@ class ArraySet(Set):
 
     Subclasses write `_lmo`, `_contains` and so on, which see the array and fields of one dtype.
     """
+
+    _trusted = True
 
     def _lmo(self, direction: Array) -> Array:
         raise NotImplementedError

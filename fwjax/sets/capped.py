@@ -84,6 +84,7 @@ class CappedSimplex(HasRadius, ArraySet):
     radius: Number
     cap: Number = 1.0
 
+    _checks_values = True
     _scalars = ("radius", "cap")  # type: ignore[assignment]
 
     def _converted(self) -> dict[str, Any]:

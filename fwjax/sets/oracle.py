@@ -61,6 +61,8 @@ class Oracle(UserSet):
 
 
 class TracedOracle(Set):
+    _trusted = True
+
     oracle: Hoisted
     member: Hoisted | None
     like: PyTree

@@ -62,6 +62,14 @@ class Product(Set):
         return any(factor._estimates_error for factor in self._sets)
 
     @property
+    def _checks_values(self) -> bool:  # type: ignore[override]
+        return any(factor._checks_values for factor in self._sets)
+
+    @property
+    def _trusted(self) -> bool:  # type: ignore[override]
+        return all(factor._trusted for factor in self._sets)
+
+    @property
     def _projects_exactly(self) -> bool:
         return all(factor._projects_exactly for factor in self._sets)
 

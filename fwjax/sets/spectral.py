@@ -127,6 +127,7 @@ class Fantope(ArraySet):
 
     k: Number
 
+    _checks_values = True
     _scalars = ("k",)
 
     def _converted(self) -> dict[str, Any]:

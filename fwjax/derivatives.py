@@ -17,48 +17,45 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
+from fwjax.control import loop
 from fwjax.cpu import one_by_one
 from fwjax.layout import Layout, flatten
 from fwjax.module import PyTree
 from fwjax.numerics import dot, epsilon, norm, ratio, scrambled, take_finite
 from fwjax.objectives.models import Model
-from fwjax.refusal import first_order_only, refused
+from fwjax.rules import first_order_only, refused, with_rule
 from fwjax.sets.base import Set
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivatives(
     layout: Layout, model: Model, domain: Set, x: Array, value: Array, usable: Array
-) -> tuple[Array, Array]:
+) -> list[Array]:
     """`x` and `value` unchanged, with the derivatives of the minimiser and the minimum."""
-    return x, value
+    leaves, structure = jax.tree.flatten((model, domain, usable))
+    count = len(jax.tree.leaves(model))
 
+    def rule(results: list, inputs: list, tangents: list) -> list:
+        model, domain, usable = structure.unflatten(inputs)
+        with jax.default_matmul_precision("highest"):
+            by_model = _Variation(model, tangents[:count], usable)
+            by_domain = _Variation(domain, tangents[count:-1], usable)
+            changes = _tangents(layout, by_model, by_domain, results[0], usable)
+        return [jnp.where(usable, change, 0) for change in changes]
 
-def _rule(layout: Layout, primals: tuple, tangents: tuple) -> tuple:
-    model, domain, _, _, usable = primals
-    x, value = with_derivatives(layout, *primals)
-    with jax.default_matmul_precision("highest"):
-        by_model = _Variation(model, tangents[0], usable)
-        by_domain = _Variation(domain, tangents[1], usable)
-        changes = _tangents(layout, by_model, by_domain, x, usable)
-    return (x, value), jax.tree.map(lambda change: jnp.where(usable, change, 0), changes)
-
-
-with_derivatives.defjvp(_rule, symbolic_zeros=True)
+    return with_rule(rule, [x, value], list(map(jnp.asarray, leaves)))
 
 
 class _Variation:
     """A pytree and the tangents of those leaves that have one."""
 
-    def __init__(self, tree: PyTree, tangent: PyTree, usable: Array) -> None:
+    def __init__(self, tree: PyTree, tangents: list, usable: Array) -> None:
         self.tree = tree
         # In reverse mode this mask stops a failed instance's NaN before it joins a batch's sum.
         self.tangents = {
             place: jnp.where(usable, leaf, 0)
-            for place, leaf in enumerate(jax.tree.leaves(tangent))
-            if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
+            for place, leaf in enumerate(tangents)
+            if leaf is not None
         }
 
     def of(self, function: Callable, like: Array) -> Array:
@@ -177,5 +174,5 @@ def _conjugate_gradients(matrix: Callable, right: Array, source: Array) -> Array
         return u + size * direction, residual, residual + left / energy * direction, left, count + 1
 
     start = (jnp.zeros_like(right), right, right, dot(right, right), 0)
-    u = lax.while_loop(going, iterate, start)[0]
+    u = loop(going, iterate, start)[0]
     return jnp.where(norm(matrix(u) - right) < eps**0.25 + 2 * floor, u, jnp.nan) * scale

@@ -8,10 +8,10 @@ given on that fresh gradient and a certifying call of the oracle.
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fwjax.active_set.base import Answer
-from fwjax.control import when
+from fwjax.control import loop, when
 from fwjax.history import History
 from fwjax.ledger import Figures, Ledger, booked
 from fwjax.methods.base import Gaps, Iterate, Step, StepKind, View, between
@@ -37,11 +37,9 @@ def run(problem: Problem, plan: Plan, limits: Limits, state: State) -> State:
         due = running(state) & (state.iterate.drift > 0)
         iterate = when(due, lambda old: refreshed(problem, old), state.iterate)
         state = state._replace(iterate=iterate, ledger=state.ledger._replace(moving=running(state)))
-        return lax.while_loop(
-            lambda s: s.ledger.moving, lambda s: _turn(problem, plan, limits, s), state
-        )
+        return loop(lambda s: s.ledger.moving, lambda s: _turn(problem, plan, limits, s), state)
 
-    return lax.while_loop(running, stretch, state)
+    return loop(running, stretch, state)
 
 
 def refreshed(problem: Problem, iterate: Iterate) -> Iterate:

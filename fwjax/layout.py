@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from fwjax.module import PyTree
+from fwjax.placement import varying
 
 
 def flatten(tree: PyTree) -> Array:
@@ -21,6 +22,7 @@ class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtype: Any
+    axes: frozenset = frozenset()  # of a `shard_map`, along which x differs between devices
 
     @classmethod
     def of(cls, tree: PyTree, dtype: Any) -> "Layout":
@@ -37,4 +39,9 @@ class Layout:
         return jax.tree.unflatten(self.structure, map(jnp.reshape, parts, self.shapes))
 
     def zeros(self) -> PyTree:
-        return jax.tree.unflatten(self.structure, [jnp.zeros(s, self.dtype) for s in self.shapes])
+        zeros = [jnp.zeros(shape, self.dtype) for shape in self.shapes]
+        return varying(jax.tree.unflatten(self.structure, zeros), self.axes)
+
+    def vector(self, size: int | None = None) -> Array:
+        """Zeros of the type of the flat x, or of another size."""
+        return varying(jnp.zeros(size or self.size, self.dtype), self.axes)

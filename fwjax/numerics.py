@@ -16,15 +16,13 @@ def dot(left: Array, right: Array) -> Array:
 
 
 def first_true(mask: Array) -> Array:
-    """The first index along the last axis where `mask` holds, or the last index if none does."""
-    size = mask.shape[-1]
-    # XLA vectorises a floating-point minimum on CPUs, and neither argmin nor argmax.
-    places = jnp.arange(size, dtype=jnp.float32 if size <= 2**24 else jnp.int32)
-    return jnp.min(jnp.where(mask, places, size - 1), axis=-1).astype(jnp.int32)
+    """The first index along the last axis where `mask` holds, or 0 if none does."""
+    return lax.argmax(mask, mask.ndim - 1, jnp.int32)
 
 
 def argmin(values: Array) -> Array:
-    return first_true(values == jnp.min(values, axis=-1, keepdims=True))
+    # Never `values == values.min()`: XLA may compute `values` twice, and round differently.
+    return lax.argmin(values, values.ndim - 1, jnp.int32)
 
 
 def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Array:

@@ -42,7 +42,7 @@ def _elements(shapes: object) -> int:
 
 
 def _image_size(model: Model, layout: Layout) -> int:
-    return _elements(jax.eval_shape(model.lift, jax.ShapeDtypeStruct((layout.size,), layout.dtype)))
+    return _elements(jax.eval_shape(model.lift, layout.vector()))
 
 
 def _slots(model: Model, domain: Set, layout: Layout) -> int:

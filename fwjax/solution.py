@@ -47,7 +47,8 @@ class Memory(Record):
     method: Array
     progress: Progress
     size: Array
-    checksum: Array
+    checksum: Array  # of the set
+    gradient: Array | None  # at x, for a set that cannot test membership
 
 
 class Solution(Record):

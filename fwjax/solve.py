@@ -1,5 +1,6 @@
 """`minimize`: from a request, through the driver, to a solution."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -17,13 +18,15 @@ from fwjax.methods.default import default_method
 from fwjax.methods.wrappers import Plan, Restarted, plan_of
 from fwjax.module import Number, PyTree, cast, is_valid
 from fwjax.numerics import epsilon
-from fwjax.objectives.models import Model
+from fwjax.objectives.models import Linear, Model
+from fwjax.placement import in_shard_map, partitioned_by_compiler, varying_axes
 from fwjax.problem import Problem
 from fwjax.request import Request, make_request
 from fwjax.sets.base import Set
-from fwjax.solution import FORMAT, Memory, Solution
-from fwjax.start import checksum, continued_state, first_state, magnitude
+from fwjax.solution import Solution
+from fwjax.start import continued_state, first_state
 from fwjax.stopping import Limits, Status, default_rtol
+from fwjax.warm_start import remembered
 
 
 def minimize(
@@ -87,11 +90,13 @@ def minimize(
 @jax.jit
 def solve(request: Request, previous: Solution | None = None, until: Any = None) -> Solution:
     """Run a request, or the part of it from `previous` up to step `until`."""
+    return partitioned_by_compiler(_differentiable, request, previous, until)
+
+
+def _differentiable(request: Request, previous: Solution | None, until: Any) -> Solution:
     # This reaches the products in the user's functions too, which are traced here.
     with jax.default_matmul_precision("highest"):
-        layout = request.layout()
-        model = request.objective._in_dtype(layout.dtype)._model(layout)
-        domain = cast(request.domain, layout.dtype)._bound(layout.zeros())
+        layout, model, domain = _traced(request, request.layout())
         valid = is_valid((request, domain))
         settings = request._replace(objective=None, domain=None)
         inputs = lax.stop_gradient((model, domain, settings, previous))
@@ -103,6 +108,26 @@ def solve(request: Request, previous: Solution | None = None, until: Any = None)
         x, tangent = layout.unflatten(x), value - lax.stop_gradient(value)
         bound = solution.lower_bound + jnp.where(usable, tangent, 0)
         return solution._replace(x=x, fun=value, lower_bound=bound, aux=request.objective._aux(x))
+
+
+def _traced(request: Request, layout: Layout) -> tuple[Layout, Model, Set]:
+    """The objective and the set, with the user's functions traced on an x of the right type."""
+    model = request.objective._in_dtype(layout.dtype)._model(layout)
+    domain = cast(request.domain, layout.dtype)._bound(layout.zeros())
+    if not in_shard_map():
+        return layout, model, domain
+    of_value = varying_axes(model.evaluate(model.lift(layout.vector()))[0])
+    axes = of_value | varying_axes((domain, request._replace(objective=None)))
+    if isinstance(model, Linear):
+        axes |= varying_axes(model.matrix)
+    if not axes <= layout.axes:
+        return _traced(request, dataclasses.replace(layout, axes=layout.axes | axes))
+    if of_value != layout.axes:
+        raise ValueError(
+            "under shard_map, fun gives all devices one value though each has a problem of its "
+            "own; to solve a single problem on several devices, shard its data instead"
+        )
+    return layout, model, domain
 
 
 def _solved(
@@ -141,19 +166,9 @@ def _plan(request: Request, problem: Problem) -> Plan:
 
 def _solution(problem: Problem, state: State, given_bound: Array) -> Solution:
     iterate, ledger = state.iterate, state.ledger
-    size = magnitude(problem, iterate.image, ledger.clock)[1]
-    refuted = given_bound > ledger.value + epsilon(size) ** 0.5 * (size + ledger.reference)
-    memory = Memory(
-        format=jnp.int32(FORMAT),
-        reference=ledger.reference,
-        threshold=ledger.threshold,
-        clock=ledger.clock,
-        rule=iterate.rule_memory,
-        method=iterate.method_memory,
-        progress=ledger.progress,
-        size=size,
-        checksum=checksum(problem.domain if problem.store.caches_oracle else ()),
-    )
+    memory = remembered(problem, state)
+    margin = epsilon(given_bound) ** 0.5 * (memory.size + ledger.reference)
+    refuted = given_bound > ledger.value + margin
     return Solution(
         x=problem.layout.unflatten(problem.store.point(iterate.active)),
         fun=ledger.value,

@@ -2,23 +2,25 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.numbered import NumberedStore
-from fwjax.control import select, when
-from fwjax.driver import State, refreshed
+from fwjax.control import when
+from fwjax.driver import State
 from fwjax.history import History
 from fwjax.layout import flatten
 from fwjax.ledger import Ledger
 from fwjax.methods.base import Iterate
 from fwjax.module import PyTree
-from fwjax.numerics import dot, epsilon, ratio, take_finite
+from fwjax.numerics import take_finite
 from fwjax.objectives.models import Image
+from fwjax.placement import varying
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
 from fwjax.solution import Solution
 from fwjax.stopping import RUNNING, Progress, Status
+from fwjax.warm_start import inherited, with_memory
 
 
 def first_state(
@@ -26,17 +28,17 @@ def first_state(
 ) -> State:
     layout, store = problem.layout, problem.store
     x = flatten(problem.domain._start(layout.zeros()) if x0 is None else x0).astype(layout.dtype)
+    x = varying(x, layout.axes)
     valid &= jnp.all(jnp.isfinite(x))
     active, feasible = store.hold(x)
-    if warm is not None:
-        active, feasible = _inherited(problem, warm, active, feasible)
-
     calls = jnp.int32(0)
+    if warm is not None:
+        x, active, feasible, calls = inherited(problem, warm, x, active, feasible)
+
     # The start of a numbered set is feasible, and leaving the pre-start out saves compiling it.
     if x0 is not None or warm is not None or not isinstance(store, NumberedStore):
         calls += valid & ~feasible
-        probe = x if warm is None else jnp.where(_usable(warm), _flat_x(problem, warm), x)
-        active = when(valid & ~feasible, lambda old: _pre_start(problem, old, probe), active)
+        active = when(valid & ~feasible, lambda old: _pre_start(problem, old, x), active)
 
     zero = jnp.zeros((), layout.dtype)
     image = _origin(problem)
@@ -60,7 +62,7 @@ def first_state(
     )
     history = History._empty(rows, layout.dtype) if rows else None
     state = State(Iterate(active, image, drift, zero, zero), ledger, zero + jnp.nan, history)
-    return state if warm is None else _with_memory(problem, warm, state)
+    return state if warm is None else with_memory(problem, warm, state)
 
 
 def continued_state(problem: Problem, previous: Solution, state: State) -> State:
@@ -85,8 +87,8 @@ def continued_state(problem: Problem, previous: Solution, state: State) -> State
 
 def _origin(problem: Problem) -> Image:
     """The image of zero."""
-    x = jax.ShapeDtypeStruct((problem.layout.size,), problem.layout.dtype)
-    return jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.model.lift, x))
+    shapes = jax.eval_shape(problem.model.lift, problem.layout.vector())
+    return jax.tree.map(lambda leaf: problem.layout.vector(leaf.size), shapes)
 
 
 def _pre_start(problem: Problem, active: ActiveSet, x: Array) -> ActiveSet:
@@ -96,82 +98,3 @@ def _pre_start(problem: Problem, active: ActiveSet, x: Array) -> ActiveSet:
     gradient = store.gradient(model, take_finite(model.evaluate(image)[1]))
     answer = store.ask(active, gradient, Query(None, jnp.int32(0), jnp.bool_(False)))
     return store.jumped(answer.active, answer.vertex)
-
-
-def _usable(warm: Solution) -> Array:
-    return warm.status <= Status.STALLED
-
-
-def _flat_x(problem: Problem, warm: Solution) -> Array:
-    return flatten(warm.x).astype(problem.layout.dtype)
-
-
-def _inherited(
-    problem: Problem, warm: Solution, cold: ActiveSet, cold_feasible: Array
-) -> tuple[ActiveSet, Array]:
-    """As much of the earlier active set as is sure to lie in this set."""
-    store, old = problem.store, warm.active_set
-    active, feasible = store.hold(_flat_x(problem, warm))
-    alike = jax.tree.structure(old) == jax.tree.structure(cold) and all(
-        (a.shape, a.dtype) == (b.shape, b.dtype)
-        for a, b in zip(jax.tree.leaves(old), jax.tree.leaves(cold), strict=True)
-    )
-    if alike and isinstance(store, NumberedStore):
-        # Any weights are feasible, so x follows the set when it grows or shrinks.
-        active, feasible = (old if old.point is None else active), jnp.bool_(True)
-    elif alike:
-        unchanged = warm.memory.checksum == checksum(problem.domain)
-        if problem.domain._vouches_for(problem.layout.zeros()) is not None:
-            # Another set may have the same numbers; its atoms would falsify the gap.
-            unchanged &= feasible & store.holds_all(old)
-        active, feasible = select(unchanged, old, active), feasible | unchanged
-    return select(_usable(warm), (active, feasible), (cold, cold_feasible))
-
-
-def _with_memory(problem: Problem, warm: Solution, state: State) -> State:
-    """Reuse the earlier scale and, if this is the same unfinished run, its clock and threshold."""
-    dtype = problem.layout.dtype
-    iterate, memory = refreshed(problem, state.iterate), warm.memory
-    value, size = magnitude(problem, iterate.image, memory.clock)
-    close = abs(value - warm.fun) + abs(size - memory.size) <= 64 * epsilon(size) * size
-    same = close & (warm.status == Status.MAX_STEPS)
-    # A problem that has shrunk by orders of magnitude must not inherit a tolerance it already meets.
-    shrinkage = jnp.minimum(ratio(10 * size, memory.size, 1), 1)
-    reference = jnp.where(_usable(warm), take_finite(memory.reference * shrinkage), 0)
-
-    def kept(earlier: Array, fresh: Array) -> Array:
-        return jnp.where(same, earlier, fresh).astype(fresh.dtype)
-
-    ledger = state.ledger._replace(
-        reference=reference.astype(dtype),
-        threshold=kept(memory.threshold, state.ledger.threshold),
-        clock=kept(memory.clock, state.ledger.clock),
-    )
-    iterate = iterate._replace(
-        rule_memory=kept(memory.rule, iterate.rule_memory),
-        method_memory=kept(memory.method, iterate.method_memory),
-    )
-    return state._replace(iterate=iterate, ledger=ledger)
-
-
-def magnitude(problem: Problem, image: Image, clock: Array) -> tuple[Array, Array]:
-    """f, and a size that scales with the problem."""
-    model = problem.model.at_step(clock)[0]
-    value, dual = model.evaluate(image)
-    return value, abs(value) + dot(abs(dual), abs(model.primal(image)))
-
-
-def checksum(tree: PyTree) -> Array:
-    """A hash of the numbers in `tree`."""
-    total = jnp.uint32(0)
-    for leaf in jax.tree.leaves(tree):
-        if jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        leaf = jnp.asarray(leaf)
-        leaf = leaf if leaf.dtype.itemsize >= 4 else leaf.astype(jnp.float32)
-        words = lax.bitcast_convert_type(leaf, jnp.uint32).ravel()
-        mixed = (words ^ (words >> 16)) * (
-            2 * jnp.arange(words.size, dtype=jnp.uint32) + 0x2545F491
-        )
-        total = total * 31 + jnp.sum(mixed ^ (mixed >> 13), dtype=jnp.uint32)
-    return total

@@ -53,14 +53,29 @@ def test_zero_objective_and_ties(method, slope):
 
 def test_ties_break_alike_under_vmap():
     def one(slope):
-        return fw.minimize(lambda x: slope * x.sum(), fw.Simplex(), jnp.zeros(3), method=fw.AwayStep())
+        return fw.minimize(
+            lambda x: slope * x.sum(), fw.Simplex(), jnp.zeros(3), method=fw.AwayStep()
+        )
 
     assert_array_equal(jax.vmap(one)(jnp.array([0.0, 1.0])).check().x, [E1, E1])
 
 
+@pytest.mark.optimised
+def test_a_radius_whose_products_round():
+    # A compiler may fuse radius · gradient into one subtraction and not into another.
+    rng = np.random.default_rng(0)
+    objective = fw.LeastSquares(1e3 * rng.standard_normal((12, 9)), rng.standard_normal(12))
+    sol = fw.minimize(objective, fw.Simplex(1e-3, axis=1), np.zeros((3, 3)), method=fw.Pairwise())
+    assert sol.converged
+
+
 def test_zero_curvature(method):
-    assert_array_equal(solve(fw.Simplex(), E1, method, weight=0, linear=[3, 1, 2]).check().x, [0, 1, 0])
-    assert_array_equal(solve(fw.L1Ball(2), E1, method, weight=0, linear=[0, 1, -2]).check().x, [0, 0, 2])
+    assert_array_equal(
+        solve(fw.Simplex(), E1, method, weight=0, linear=[3, 1, 2]).check().x, [0, 1, 0]
+    )
+    assert_array_equal(
+        solve(fw.L1Ball(2), E1, method, weight=0, linear=[0, 1, -2]).check().x, [0, 0, 2]
+    )
 
 
 def test_step_beyond_the_set(method):
@@ -71,7 +86,9 @@ def test_step_beyond_the_set(method):
 def test_start_that_is_no_vertex(method):
     sol = solve(fw.L1Ball(1), [0, 0, 0], method, target=[2, 0, 0]).check()
     assert sol.x.tolist() == [1, 0, 0] and sol.fun == 0.5
-    assert_allclose(solve(fw.L1Ball(1), [0.1, -0.2, 0.3], method, target=[2, 0, 0]).x, E1, atol=1e-8)
+    assert_allclose(
+        solve(fw.L1Ball(1), [0.1, -0.2, 0.3], method, target=[2, 0, 0]).x, E1, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("x0", [0, 0.1, -5])

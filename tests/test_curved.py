@@ -133,7 +133,7 @@ def test_reverse_mode_on_the_euclidean_ball(build):
 
 def test_group_ball_refuses_a_second_derivative():
     with pytest.raises(NotImplementedError, match="second derivative"):
-        jax.eval_shape(jax.hessian(lambda y: GroupBall().project(y).sum()), jnp.ones((2, 2)))
+        jax.jit(jax.hessian(lambda y: GroupBall().project(y).sum())).lower(jnp.ones((2, 2)))
 
 
 def test_ellipsoid_projection_and_its_derivative():

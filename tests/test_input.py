@@ -51,7 +51,9 @@ def test_labels(y):
 
 
 def test_integers_give_the_floating_point_answer():
-    x = solve(fw.LeastSquares(np.eye(2, dtype=int), [2, 1]), fw.L1Ball(np.int8(2)), np.array([0, 1]))
+    x = solve(
+        fw.LeastSquares(np.eye(2, dtype=int), [2, 1]), fw.L1Ball(np.int8(2)), np.array([0, 1])
+    )
     assert x.dtype == np.float64
     assert_allclose(x, [1.5, 0.5])
 

@@ -188,7 +188,9 @@ def test_a_function_that_is_not_convex_ends_stationary(method):
 def test_lazy_saves_oracle_calls():
     objective = fw.LeastSquares(np.eye(36), rng.random(36))
     method = fw.Restarted(fw.AwayStep())
-    eager, lazy = (fw.minimize(objective, fw.Birkhoff(), method=m) for m in (method, fw.Lazy(method)))
+    eager, lazy = (
+        fw.minimize(objective, fw.Birkhoff(), method=m) for m in (method, fw.Lazy(method))
+    )
     assert_allclose(lazy.check().x, eager.check().x, atol=1e-6)
     assert lazy.oracle_calls < eager.oracle_calls / 3
 

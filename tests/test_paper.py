@@ -50,7 +50,9 @@ def test_a_schedule_repeats_its_last_value_and_each_restart_cuts_the_strong_gap(
     assert history.step[history.restarted].tolist() == run.restart_steps
     gaps = np.append(history.strong_gap[0], history.strong_gap[history.restarted])
     assert np.all(gaps[1:] <= np.exp(-np.array(gammas)) * gaps[:-1])
-    assert {fw.StepKind.FRANK_WOLFE, fw.StepKind.AWAY, fw.StepKind.DROP} < set(history.kind.tolist())
+    assert {fw.StepKind.FRANK_WOLFE, fw.StepKind.AWAY, fw.StepKind.DROP} < set(
+        history.kind.tolist()
+    )
 
 
 def test_algorithm_1():
@@ -92,7 +94,9 @@ def test_classical_away_steps_differ_from_restarted_ones():
 def test_pairwise_steps():
     # An exact step ties its two atoms and leaves the next choice to rounding; a short one does not.
     run = start()
-    run.search = lambda direction, most: min(-run.gradient @ direction / (99 * direction @ direction), most)
+    run.search = lambda direction, most: min(
+        -run.gradient @ direction / (99 * direction @ direction), most
+    )
     for _ in range(39):
         run.pairwise_step()
     method = fw.Restarted(fw.Pairwise(fw.steps.ShortStep(99)))

@@ -19,7 +19,10 @@ from scipy import optimize, special
 
 import fwjax as fw
 
-pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore:Solution may be inaccurate")]
+pytestmark = [
+    pytest.mark.optimised,
+    pytest.mark.filterwarnings("ignore:Solution may be inaccurate"),
+]
 ROWS, SIZE = 12, 9
 WEIGHTS = np.linspace(0.2, 1, SIZE)
 POINTS = np.random.default_rng(0).integers(-1, 2, (14, SIZE)).astype(float)
@@ -96,13 +99,20 @@ LOSSES = ["squares", "quadratic", "logistic", "power", "plain"]
 
 def programs():
     """Every set meets every method in both dtypes, and the losses take turns."""
-    pairs = itertools.product(enumerate(SETS), enumerate(METHODS), enumerate(["float64", "float32"]))
+    pairs = itertools.product(
+        enumerate(SETS), enumerate(METHODS), enumerate(["float64", "float32"])
+    )
     return [(LOSSES[(i + j + 2 * k) % 5], s, m, d) for (i, s), (j, m), (k, d) in pairs]
 
 
 PROBLEMS = int(os.environ.get("FWJAX_PROBLEMS", 0))
 PROGRAMS = programs() if PROBLEMS else programs()[::11]
 EXAMPLES = -(-PROBLEMS // len(PROGRAMS)) or 25
+
+
+@jax.jit
+def contains(domain, x):
+    return domain.contains(x)
 
 
 def plain(x, A, b):
@@ -196,7 +206,7 @@ def test_the_certificate_is_true(loss, name, method, dtype, record_property):
         gradient = slopes @ wide
         for g in (gradient, -x, np.ones(SIZE), -np.ones(SIZE), *np.eye(SIZE), *-np.eye(SIZE)):
             assert g @ x >= shape.least(g) - 30 * eps * abs(g).sum()
-        assert domain.contains(sol.x)
+        assert contains(domain, sol.x)
         weights, points = sol.decomposition(domain)
         assert weights.min() > 0 and abs(np.sum(weights, dtype=float) - 1) <= 30 * eps
         assert abs(np.tensordot(weights, points, 1).ravel() / radius - x).max() <= 30 * eps
@@ -213,12 +223,15 @@ def test_the_certificate_is_true(loss, name, method, dtype, record_property):
         unit = gain ** {"logistic": 0, "power": 1.5}.get(loss, 2)
         best, doubt = feasible_value(loss, wide / gain, target / gain, shape)
         constant = target @ target / 2 if loss == "quadratic" else 0
-        play = rounding + 30 * eps * (value + abs(sol.history.fun[0]) + constant + sol.history.gap[0])
+        play = rounding + 30 * eps * (
+            value + abs(sol.history.fun[0]) + constant + sol.history.gap[0]
+        )
         assert abs(sol.fun + constant - value) <= play
         assert sol.lower_bound + constant <= unit * (best + doubt) + play
 
     check()
     record_property("statuses", statuses)
-    if method == "default" and name not in ("NuclearBall", "L2Ball", "LpBall"):
-        assert statuses.count("CONVERGED") >= 0.9 * len(statuses)
+    # Float32 can run out of digits where the gradient is only Hölder continuous.
+    assert "STALLED" not in statuses or (loss, dtype) == ("power", "float32")
+    assert method != "default" or "MAX_STEPS" not in statuses
     jax.clear_caches()

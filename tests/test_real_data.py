@@ -32,7 +32,9 @@ def test_video(method, dtype):
 
 
 @BOTH
-@pytest.mark.parametrize(("number", "variance"), [(1, 6.422572e-4), (2, 1.368553e-4), (5, 3.046407e-4)])
+@pytest.mark.parametrize(
+    ("number", "variance"), [(1, 6.422572e-4), (2, 1.368553e-4), (5, 3.046407e-4)]
+)
 def test_minimum_variance(number, variance, method, dtype):
     objective = fw.Quadratic(2 * datasets.portfolio(number)[0].astype(dtype))
     check(fw.minimize(objective, fw.Simplex(), method=method), variance, dtype, digits=1e-10)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax.active_set.base import ActiveSet, Answer, Store
-from fwjax.control import select, when
+from fwjax.control import loop, select, when
 from fwjax.layout import Layout, flatten
 from fwjax.module import PyTree
 from fwjax.numerics import argmin, dot, epsilon, first_true, ratio, scrambled, take_finite
@@ -54,7 +54,7 @@ class BufferStore(Store):
 
         count = jnp.sum(jnp.asarray(active.filled))  # slots fill in order
         start = (jnp.int32(1), contains(_anchor(active)))
-        return jax.lax.while_loop(lambda carry: carry[1] & (carry[0] < count), check, start)[1]
+        return loop(lambda carry: carry[1] & (carry[0] < count), check, start)[1]
 
     def gradient(self, model: Model, dual: Array) -> Any:
         if self.domain._rank_one and model.sampling is not None:
@@ -72,7 +72,7 @@ class BufferStore(Store):
 
     def ask(self, active: ActiveSet, gradient: Any, query: Query) -> Answer:
         hint = self._atom(active, jnp.asarray(active.newest))
-        atom, error = self.domain._search(_harmless(gradient), query._replace(hint=hint))
+        atom, error = self._search(gradient, query._replace(hint=hint))
         score = self.domain._score(atom, gradient)
         # A non-finite atom shows in the score, and must not spoil x from a slot without weight.
         atom = jax.tree.map(take_finite, atom)
@@ -86,6 +86,22 @@ class BufferStore(Store):
         if self.domain._estimates_error:
             sound |= ~query.certify
         return Answer(active, scores, slot[None], jnp.maximum(error - lead, 0), sound)
+
+    def _search(self, gradient: Any, query: Query) -> tuple[PyTree, Array]:
+        """The oracle's answer. It is spared NaN, which could hang it, and zero, a divisor in many."""
+        values = gradient.values if isinstance(gradient, SparseMatrix) else flatten(gradient)
+
+        def search(_: Any) -> tuple[PyTree, Array]:
+            direction = gradient
+            if not isinstance(gradient, SparseMatrix):
+                direction = select(
+                    jnp.any(values != 0), gradient, jax.tree.map(jnp.ones_like, gradient)
+                )
+            atom, error = self.domain._search(direction, query)
+            return atom, jnp.asarray(error, values.dtype)
+
+        failure = query.hint, jnp.full((), jnp.nan, values.dtype)
+        return when(jnp.all(jnp.isfinite(values)), search, failure)
 
     def _beats_a_rival(self, active: ActiveSet, gradient: Any, query: Query) -> Array:
         """Whether the anchor scores no worse than the oracle's answer to another direction."""
@@ -175,16 +191,6 @@ def _padded(scores: Array, active: ActiveSet) -> Array:
     """An empty slot gets the worst score, so that nothing moves towards it."""
     filled = jnp.asarray(active.filled)
     return jnp.where(filled, scores, jnp.max(jnp.where(filled, scores, -jnp.inf)))[None]
-
-
-def _harmless(gradient: Any) -> Any:
-    """A direction with the same minimisers. NaN could hang an oracle, and zero divide in it."""
-    if isinstance(gradient, SparseMatrix):
-        return gradient._replace(values=take_finite(gradient.values))
-    direction = jax.tree.map(take_finite, gradient)
-    return select(
-        jnp.any(flatten(direction) != 0), direction, jax.tree.map(jnp.ones_like, gradient)
-    )
 
 
 def _same(atom: PyTree, other: PyTree) -> Array:

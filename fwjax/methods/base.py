@@ -5,11 +5,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from fwjax.active_set.base import ActiveSet, one_hot
 from fwjax.module import Module, Record
-from fwjax.numerics import argmin, first_true, ratio
+from fwjax.numerics import argmin, ratio
 from fwjax.objectives.models import Image, along
 from fwjax.problem import Problem
 from fwjax.steps import Exact, Line, StepRule
@@ -51,12 +52,25 @@ class Gaps(NamedTuple):
 
     @classmethod
     def of(cls, scores: Array, weights: Array) -> "Gaps":
+        def better(a: tuple, b: tuple) -> tuple:
+            first = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+            return lax.select(first, a[0], b[0]), lax.select(first, a[1], b[1])
+
+        # One pass finds the least score and the largest active one, with their places.
+        places, none = (
+            lax.broadcasted_iota(jnp.int32, scores.shape, 1),
+            np.int32(scores.shape[1] - 1),
+        )
+        top = scores.dtype.type(np.inf)
+        low, toward, minus_high, away = lax.reduce(
+            (scores, places, jnp.where(weights > 0, -scores, top), places),
+            (top, none, top, none),
+            lambda a, b: (*better(a[:2], b[:2]), *better(a[2:], b[2:])),
+            (1,),
+        )
         # Sums of non-negative terms: no gap is a small difference of large numbers.
-        scores = scores - jnp.min(scores, axis=1, keepdims=True)
-        held = jnp.where(weights > 0, scores, -1)
-        worst = jnp.max(held, axis=1, keepdims=True)
-        toward, away = first_true(scores == 0), first_true(held == worst)
-        return cls(scores, toward, away, jnp.sum(weights * scores), jnp.sum(worst))
+        scores = jnp.where(places == toward[:, None], 0 * scores, abs(scores - low[:, None]))
+        return cls(scores, toward, away, jnp.sum(weights * scores), -jnp.sum(minus_high + low))
 
 
 class View(NamedTuple):

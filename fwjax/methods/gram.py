@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from fwjax.control import when
+from fwjax.control import loop, when
 from fwjax.cpu import one_by_one, one_kernel
 from fwjax.numerics import argmin, dot, epsilon, ratio
 
@@ -41,7 +41,7 @@ def minimise_gram(matrix: Array, weights: Array, slopes: Array, tolerance: Array
 
     start, damping = _Point(jnp.zeros_like(weights), slopes), jnp.full_like(tolerance, 4)
     carry = (start, jnp.bool_(False), damping, jnp.int32(0), jnp.bool_(True))
-    return lax.while_loop(lambda carry: carry[-1], turn, carry)[0].shift
+    return loop(lambda carry: carry[-1], turn, carry)[0].shift
 
 
 def _extremes(values: Array, allowed: Array) -> tuple[Array, Array]:
@@ -85,7 +85,7 @@ def _pairwise(
     def going(carry: tuple) -> Array:
         return (carry[-1] > tolerance) & (carry[2] < budget)
 
-    end = lax.while_loop(going, step, surveyed(*point, jnp.int32(0)))
+    end = loop(going, step, surveyed(*point, jnp.int32(0)))
     return _Point(*end[:2]), end[-1]
 
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fwjax.active_set.base import ActiveSet, one_hot
-from fwjax.control import when
+from fwjax.control import loop, when
 from fwjax.methods.base import Gaps, View
 from fwjax.methods.regions import Region
 from fwjax.numerics import ratio, take_finite
@@ -77,7 +77,7 @@ def correct(
     if model.has_hessian:
         blank = jnp.zeros_like(jax.eval_shape(region.hessian, start.image))
     carry = (start, blank, jnp.bool_(True), view.value, gaps, 1, gaps.strong > 0)
-    return lax.while_loop(lambda carry: carry[-1], turn, carry)[0]
+    return loop(lambda carry: carry[-1], turn, carry)[0]
 
 
 def _searched(

@@ -8,8 +8,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from fwjax.control import loop
 from fwjax.numerics import epsilon, ratio
 
 MEMORY = 0.85  # a step onto a new face may raise the quadratic, up to its moving average
@@ -44,7 +45,7 @@ def _projected(held: Array, slopes: Array, softness: Array) -> Array:
         return now_free, step, count + 1, jnp.any(now_free != free) & (count < 50)
 
     start = (held > 0, jnp.zeros_like(held), jnp.int32(0), jnp.bool_(True))
-    free, step, _, _ = lax.while_loop(lambda carry: carry[-1], refine, start)
+    free, step, _, _ = loop(lambda carry: carry[-1], refine, start)
     # The softest atoms carry the rounding error of the level, so they give it back.
     step, soft = jnp.maximum(step, -held), jnp.where(free, softness, 0)
     return step - soft * ratio(_total(step), _total(soft))
@@ -103,5 +104,5 @@ def minimise_products(
     zeros, zero = jnp.zeros_like(weights), jnp.zeros_like(tolerance)
     gap = jnp.sum(weights * slopes)
     start = _Search(zeros, slopes, gap, zero, zero, zero + 1, zeros, zeros, zero, jnp.int32(0))
-    end = lax.while_loop(lambda s: (s.gap > tolerance) & (s.count < budget), step, start)
+    end = loop(lambda s: (s.gap > tolerance) & (s.count < budget), step, start)
     return end.shift, end.count < budget

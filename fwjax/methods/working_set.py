@@ -61,10 +61,11 @@ class WorkingSet:
 
     def choose(self, active: ActiveSet, gaps: Gaps) -> Array:
         """The active vertices, then those with the best scores."""
-        # XLA has a fast top_k for float32 alone, and only while both its results are kept.
         pull = -jnp.minimum(ratio(gaps.scores[0], gaps.frank_wolfe), 1e30)
+        # XLA has a fast top_k for float32 alone, and only while both its results are in use.
         worth = jnp.where(active.weights[0] > 0, 1, pull).astype(jnp.float32)
-        return lax.optimization_barrier(lax.top_k(worth, self.capacity))[1]
+        best, index = lax.top_k(worth, self.capacity)
+        return jnp.where(best <= 1, index, 0)
 
     def _entries(self, data: Sparse) -> int:
         """How many entries its sparse columns may have in all."""

@@ -78,7 +78,7 @@ class Function(Objective):
         return result[0], result[1]
 
     def _model(self, layout: Layout) -> Model:
-        example = jnp.zeros(layout.size, layout.dtype)
+        example = layout.vector()
         return Plain(*hoist_scalar("fun", lambda x: self._call(layout.unflatten(x))[0], example))
 
     def _in_dtype(self, dtype: Any) -> "Function":

@@ -71,7 +71,7 @@ class _InexactObjective(Objective):
                 raise ValueError("the inexact gradient must be shaped like x")
             return jnp.asarray(value, x.dtype), flatten(gradient).astype(x.dtype)
 
-        first, x = jnp.int32(0), jnp.zeros(layout.size, layout.dtype)
+        first, x = jnp.int32(0), layout.vector()
         delta = schedule(first)
         return Inexact(hoist(oracle, x, delta), hoist(schedule, first), delta)
 

@@ -141,7 +141,7 @@ class LinearModel(_OnMatrix):
         return self._replace(A=cast(self.A, dtype))
 
     def _model(self, layout: Layout) -> Model:
-        example = jnp.zeros(self.A.shape[0], layout.dtype)
+        example = layout.vector(self.A.shape[0])
         return Linear(UserLoss(*hoist_scalar("loss", self.loss, example)), as_operator(self.A))
 
 

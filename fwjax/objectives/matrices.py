@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array, lax, vmap
+from jax import Array, vmap
 from jax.experimental import sparse as jax_sparse
 
 from fwjax.arrays import as_array, as_real, on_device, working_dtype
+from fwjax.control import loop, repeat
 from fwjax.cpu import is_alone
 from fwjax.module import Record, is_traced, static
 from fwjax.numerics import dot
+from fwjax.placement import replicated
 from fwjax.sparse import SparseMatrix, accumulate, take
 
 
@@ -44,7 +46,8 @@ class Dense(Matrix):
         return self.array.shape
 
     def times(self, x: Array) -> Array:
-        return dot(self.array, x)
+        # Given an x that is spread unlike the matrix, XLA may choose to gather the matrix.
+        return dot(self.array, replicated(x, self.array))
 
     def transposed_times(self, r: Array) -> Array:
         return dot(r, self.array)  # many times faster on XLA's CPU back end than A.T @ r
@@ -60,7 +63,7 @@ class Dense(Matrix):
         def add_row(row: Array, total: Array) -> Array:
             return total + weights[row] * self.array[row] ** 2
 
-        return lax.fori_loop(0, len(weights), add_row, jnp.zeros_like(self.array[0]))
+        return repeat(len(weights), add_row, jnp.zeros_like(self.array[0]))
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.array)
@@ -101,7 +104,7 @@ class Sparse(Matrix):
                 return carry[0] + window.size, carry[1].at[rows].add(values)
 
             empty = jnp.zeros(height, entries.values.dtype)
-            return lax.while_loop(lambda carry: carry[0] < stop, add_window, (start, empty))[1]
+            return loop(lambda carry: carry[0] < stop, add_window, (start, empty))[1]
 
         return scale[:, None] * vmap(column)(self.starts[index], self.starts[index + 1])
 

@@ -16,6 +16,7 @@ from fwjax.hoist import Hoisted
 from fwjax.module import Record, static
 from fwjax.numerics import dot, epsilon, norm, scrambled, take_finite
 from fwjax.objectives.matrices import Dense, Matrix, Sampling, Sparse
+from fwjax.placement import varying, varying_axes
 from fwjax.sparse import take
 
 Image: TypeAlias = Any  # an array or a tuple of arrays
@@ -91,7 +92,7 @@ class Model(Record):
         """The map from a change of the image to the change of the dual."""
         # Reverse mode twice, as it also passes through a user's custom_vjp.
         pullback = jax.vjp(lambda point: self.evaluate(point)[1], image)[1]
-        return lambda change: pullback(change)[0]
+        return lambda change: pullback(varying(change, varying_axes(image)))[0]
 
     def gram(self, image: Image, changes: Image) -> Array:
         """The Hessian between a stack of changes."""

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fwjax.arrays import as_array
-from fwjax.control import when
+from fwjax.control import repeat, when
 from fwjax.module import PyTree, positive
 from fwjax.sets.base import Set
 
@@ -112,5 +112,5 @@ def _least_radius(build: Callable, x: Array) -> Array:
         return jnp.where(holds, low, middle), jnp.where(holds, middle, high)
 
     size = jnp.max(abs(x))
-    radius = lax.fori_loop(0, 28, halve, (size * 2.0**-40, size * 2.0**40))[1]
+    radius = repeat(28, halve, (size * 2.0**-40, size * 2.0**40))[1]
     return jnp.where(jnp.all(build(radius).contains(x)), radius, jnp.nan)

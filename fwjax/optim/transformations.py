@@ -6,9 +6,10 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from fwjax.arrays import working_dtype
+from fwjax.control import repeat
 from fwjax.module import Number, PyTree, non_negative, positive, require
 from fwjax.numerics import norm, ratio
 from fwjax.optim.parameters import check_domain, moved_inside, per_leaf
@@ -109,7 +110,7 @@ def adagrad_frank_wolfe(
             size = ratio(-jnp.sum(slope * direction), jnp.sum(metric * direction**2))
             return change + jnp.clip(size, 0, 1) * direction
 
-        return lax.fori_loop(0, jnp.asarray(inner_steps, jnp.int32), step, jnp.zeros_like(x))
+        return repeat(jnp.asarray(inner_steps, jnp.int32), step, jnp.zeros_like(x))
 
     return _transformation(domain, learning_rate, momentum, move, keeps_squares=True)
 

@@ -9,8 +9,8 @@ from jax import Array
 from fwjax.arrays import as_number, as_point, check_scalar
 from fwjax.hoist import hoist
 from fwjax.module import Condition, Number, PyTree, non_negative, static
-from fwjax.sets.base import Query
-from fwjax.sets.oracle import TracedOracle, UserSet, shaped_like
+from fwjax.sets.base import Query, shaped_like
+from fwjax.sets.oracle import TracedOracle, UserSet
 
 
 class ApproximateOracle(UserSet):

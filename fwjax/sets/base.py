@@ -33,6 +33,16 @@ def slack(x: Array) -> float:
     return epsilon(x) ** 0.7
 
 
+def shaped_like(point: PyTree, like: PyTree) -> PyTree:
+    """An oracle's answer in the dtype of `like`; raises if its shape differs."""
+    if isinstance(like, jax.Array):
+        point = jnp.asarray(point)
+    got, wanted = jax.tree.map(jnp.shape, (point, like))
+    if got != wanted:
+        raise ValueError(f"lmo returned shape {got} for a direction of shape {wanted}")
+    return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, model.dtype), point, like)
+
+
 class Set(Module):
     """A compact convex set C. Subclass it and write `lmo`; all else is optional.
 
@@ -123,7 +133,7 @@ class Set(Module):
 
     def _search(self, direction: Any, query: Query) -> tuple[PyTree, Array | float]:
         """The oracle's atom, and how far its score may lie above the least."""
-        return self.lmo(direction), 0.0
+        return shaped_like(self.lmo(direction), direction), 0.0
 
     def _score(self, atom: PyTree, direction: Any) -> Array:
         """⟨direction, atom⟩."""

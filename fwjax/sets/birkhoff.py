@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 from optax.assignment import hungarian_algorithm
 
+from fwjax.control import loop, repeat
 from fwjax.module import PyTree, Record, static
 from fwjax.numerics import dot, epsilon, unit_scale
 from fwjax.sets.base import ArraySet, Query, joined, slack
@@ -153,11 +154,11 @@ def _support(y: Array) -> Array:
             return jnp.where(falling, middle, low), jnp.where(falling, high, middle)
 
         ends = jnp.asarray(2.0**-24, y.dtype), jnp.asarray(2.0**24, y.dtype)
-        shifted -= lax.fori_loop(0, 22, bisect, ends)[1] * move
+        shifted -= repeat(22, bisect, ends)[1] * move
         return shifted, abs(excess(shifted)).max(), count + 1
 
     start = -_reduced(-lax.stop_gradient(y)) + 1 / side
-    shifted, error, _ = lax.while_loop(
+    shifted, error, _ = loop(
         lambda carry: (carry[1] > slack(y) / 8) & (carry[2] < 100 + 20 * side),
         newton,
         (start, abs(excess(start)).max(), jnp.int32(0)),

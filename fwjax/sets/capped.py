@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax.arrays import as_number
+from fwjax.control import repeat
 from fwjax.module import Condition, Number, PyTree, non_negative, require, static
 from fwjax.numerics import epsilon, ratio
 from fwjax.sets.base import ArraySet, joined, slack
@@ -30,7 +31,7 @@ def ranked(values: Array, rank: Array) -> Array:
         enough = jnp.sum(keys >= (key | bit), dtype=jnp.int32) > rank
         return jnp.where(enough, key | bit, key), bit >> 1
 
-    key, _ = lax.fori_loop(0, width, refine, (unsigned(0), top))
+    key, _ = repeat(width, refine, (unsigned(0), top))
     return lax.bitcast_convert_type(jnp.where(key >= top, key ^ top, ~key), values.dtype)
 
 
@@ -62,7 +63,7 @@ def project_capped(y: Array, total: Array, cap: Array) -> Array:
         return jnp.where(enough, middle, low), jnp.where(enough, high, middle)
 
     start = (-jnp.minimum(limit, budget), jnp.zeros_like(budget))
-    low, high = lax.fori_loop(0, jnp.finfo(y.dtype).nmant + 1, halve, start)
+    low, high = repeat(jnp.finfo(y.dtype).nmant + 1, halve, start)
     capped = fixed - limit > high
     free = (fixed >= low) & ~capped
     # At a vertex, tied coordinates touch a bound together and yet cannot trade with each other.

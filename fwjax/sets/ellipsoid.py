@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from fwjax.arrays import as_array, as_number
+from fwjax.control import loop
 from fwjax.module import Condition, Number, PyTree, cast, finite, non_negative, require
 from fwjax.numerics import dot, epsilon, norm, ratio, unit_scale
 from fwjax.sets.balls import normalised
@@ -144,7 +145,7 @@ def _multiplier(offset: Array, radius: Array, matrix: Array) -> tuple[Array, ...
         return jnp.maximum(price + step, 0), length - 1, turn + 1
 
     start = jnp.maximum(jnp.max((abs(pull) - radius) / stiffness), 0)
-    price, _, _ = lax.while_loop(
+    price, _, _ = loop(
         lambda carry: (carry[1] > 4 * epsilon(offset)) & (carry[2] < MAX_TURNS),
         newton,
         (start, jnp.ones_like(start), 0),

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax.arrays import as_number
+from fwjax.control import loop
 from fwjax.module import Condition, Number
 from fwjax.numerics import epsilon, ratio, unit_scale
+from fwjax.rules import once_differentiable
 from fwjax.sets.balls import HasExponent
 from fwjax.sets.base import ArraySet, slack
 from fwjax.sets.lp import MAX_TURNS, exponent, lp_norm, lp_reach, project_lp, steepest
@@ -71,7 +73,8 @@ class GroupBall(HasExponent, ArraySet):
         alone = jnp.all(y == 0, axis=1, keepdims=True)
         x = jnp.where(alone, fixed_domain._gain_at_zero(fixed, lax.stop_gradient(x / top)) * y, x)
         x = jnp.where(fixed_domain._norm(fixed) <= fixed_domain.radius, y, x)
-        return _once_differentiable(x * jnp.where(settled, 1, jnp.nan))
+        reason = "the projection on a GroupBall has no second derivative"
+        return once_differentiable(x * jnp.where(settled, 1, jnp.nan), reason)
 
     def _gain_at_zero(self, y: Array, x: Array) -> Array:
         """How a zero row of x follows its row of y."""
@@ -91,7 +94,7 @@ class GroupBall(HasExponent, ArraySet):
             return norms + jnp.where(turn < 20, step, step / 2), jnp.max(abs(step)), turn + 1
 
         start = limit * jnp.minimum(ratio(self.radius, self._norm(y)), 1)
-        norms, change, _ = lax.while_loop(
+        norms, change, _ = loop(
             lambda carry: (carry[1] > noise) & (carry[2] < MAX_TURNS),
             advance,
             (start, jnp.full((), jnp.inf, y.dtype), 0),
@@ -114,23 +117,3 @@ class GroupBall(HasExponent, ArraySet):
         curvature = jnp.where(curvature > 0, curvature, 1)
         target = norms + pull / curvature
         return project_lp(target[:, 0], self.radius, self.p, curvature[:, 0])[:, None]
-
-
-@jax.custom_jvp
-def _once_differentiable(x: Array) -> Array:
-    return x
-
-
-@jax.custom_jvp
-def _not_differentiable(x: Array) -> Array:
-    return x
-
-
-@_once_differentiable.defjvp
-def _pass_once(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _not_differentiable(primals[0]), tangents[0]
-
-
-@_not_differentiable.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    raise NotImplementedError("the projection on a GroupBall has no second derivative")

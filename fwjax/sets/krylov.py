@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from fwjax.control import loop
 from fwjax.numerics import dot, epsilon, ratio, scrambled
 from fwjax.sets.balls import normalised
 
@@ -58,7 +59,7 @@ def _extend(operator: Operator, run: Lanczos, products: int) -> Lanczos:
             ~(coupling > epsilon(image) * jnp.max(abs(overlaps))),
         )
 
-    return lax.while_loop(lambda run: (run.count < end) & ~run.invariant, step, run)
+    return loop(lambda run: (run.count < end) & ~run.invariant, step, run)
 
 
 def _ritz(run: Lanczos) -> tuple[Array, Array, Array]:
@@ -96,7 +97,7 @@ def estimate_top(operator: Operator, hint: Array, known: Array, wanted: Any) -> 
         return run, (vector, values[-1], residual), going, looks + 1
 
     zero = jnp.zeros((), hint.dtype)
-    return lax.while_loop(
+    return loop(
         lambda carry: carry[2] & (carry[3] < MAX_LOOKS),
         look,
         (_begin(start, capacity), (start, zero, zero), jnp.asarray(wanted), 0),

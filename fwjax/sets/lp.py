@@ -4,10 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from fwjax.control import loop
 from fwjax.module import Condition, Number, require
-from fwjax.numerics import epsilon, first_true, ratio
+from fwjax.numerics import argmin, epsilon, ratio
 
 MAX_TURNS = 100  # of a root search; bisection alone needs fewer
 
@@ -47,7 +48,7 @@ def lp_reach(size: int, p: Number) -> Array:
 def steepest(direction: Array, p: Number) -> Array:
     """A point of the unit ℓp ball that maximises ⟨direction, ·⟩; zero for a zero direction."""
     sizes, _ = _relative(direction)
-    first = first_true(sizes == 1)[..., None] == jnp.arange(sizes.shape[-1])
+    first = argmin(-sizes)[..., None] == jnp.arange(sizes.shape[-1])
     shape = jnp.where(p == 1, first, _power(sizes, ratio(1, p - 1)))
     return jnp.sign(direction) * ratio(shape, lp_norm(shape, p))
 
@@ -65,7 +66,7 @@ def _on_l1_sphere(sizes: Array, radius: Array, weights: Array) -> Array:
         kept = carry[0] & ((above(carry[0]) > 0) | (heights == 0))
         return kept, jnp.any(kept != carry[0])
 
-    support, _ = lax.while_loop(lambda carry: carry[1], shrink, (heights <= 0, jnp.bool_(True)))
+    support, _ = loop(lambda carry: carry[1], shrink, (heights <= 0, jnp.bool_(True)))
     return jnp.where(support, above(support), 0)
 
 
@@ -85,7 +86,7 @@ def _shrunk(sizes: Array, radius: Array, price: Array, p: Array, wanted: Array) 
         return log_u - excess / slope, share / slope, jnp.any(wanted & (excess > noise)), turn + 1
 
     start = jnp.minimum(-linear, -curved / (p - 1))
-    log_u, response, _, _ = lax.while_loop(
+    log_u, response, _, _ = loop(
         lambda carry: carry[2] & (carry[3] < MAX_TURNS), newton, (start, start, jnp.bool_(True), 0)
     )
     return jnp.where(sizes > 0, jnp.exp(log_u), 0), response
@@ -114,7 +115,7 @@ def _on_smooth_sphere(
         return unit, jnp.where(going, guess, price), low, high, going, turn + 1
 
     high = lp_norm(weights * sizes, p / (p - 1))
-    return lax.while_loop(
+    return loop(
         lambda carry: jnp.any(carry[4]) & (carry[5] < MAX_TURNS),
         newton,
         (sizes, high, jnp.zeros_like(high), high, wanted, 0),

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from fwjax.control import loop
 from fwjax.numerics import argmin, dot, first_true, ratio
 from fwjax.sets.base import slack
 
@@ -62,7 +63,7 @@ def _nearest(rows: Array, y: Array, tolerance: Array) -> Array:
 
     index = jnp.full(size, argmin(jnp.sum(rows * (rows - 2 * y), axis=1)))
     start = Corral(index, slots == 0, (slots == 0).astype(y.dtype), jnp.bool_(False), jnp.int32(0))
-    end = lax.while_loop(lambda c: ~c.done & (c.count < 100 + 50 * size), advance, start)
+    end = loop(lambda c: ~c.done & (c.count < 100 + 50 * size), advance, start)
     return jnp.where(end.done, dot(end.weights, rows[end.index]), jnp.nan)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
@@ -11,17 +10,7 @@ from jax.flatten_util import ravel_pytree
 from fwjax.hoist import Hoisted, hoist
 from fwjax.module import Condition, PyTree, require, static
 from fwjax.numerics import dot, scrambled
-from fwjax.sets.base import Set, slack
-
-
-def shaped_like(point: PyTree, like: PyTree) -> PyTree:
-    """An oracle's answer in the dtype of `like`; raises if its shape differs."""
-    if isinstance(like, jax.Array):
-        point = jnp.asarray(point)
-    got, wanted = jax.tree.map(jnp.shape, (point, like))
-    if got != wanted:
-        raise ValueError(f"lmo returned shape {got} for a direction of shape {wanted}")
-    return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, model.dtype), point, like)
+from fwjax.sets.base import Set, shaped_like, slack
 
 
 class UserSet(Set):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax.arrays import as_vector
+from fwjax.control import loop
 from fwjax.module import Condition, PyTree, finite, non_negative, require
 from fwjax.numerics import argmin, dot, norm, ratio, unit_scale
 from fwjax.sets.base import ArraySet, slack
@@ -87,7 +88,7 @@ class Permutahedron(HasWeights):
             return cuts & ~violated, violated.any()
 
         start = (jnp.ones(y.size - 1, bool), jnp.bool_(True))
-        cuts, _ = lax.while_loop(lambda carry: carry[1], merge, start)
+        cuts, _ = loop(lambda carry: carry[1], merge, start)
         return _unsort(values - _pooled(values, cuts) + _pooled(weights, cuts), order, y)
 
     def _diameter(self, like: Array) -> Array:
@@ -141,7 +142,7 @@ class OrderedWeightBall(HasWeights, HasRadius):
         # Each pass raises the multiplier of the constraint, so no merge is ever undone.
         inside = dot(weights, sizes) <= self.radius
         start = (jnp.ones(y.size - 1, bool), jnp.ones(y.size, bool), ~inside)
-        cuts, kept, _ = lax.while_loop(lambda carry: carry[2], merge, start)
+        cuts, kept, _ = loop(lambda carry: carry[2], merge, start)
         x = jnp.where(kept, _on_face(*problem, cuts, kept), 0)
         x = x * ratio(self.radius, dot(weights, x))  # 1, but for the digits that a far y costs
         return jnp.where(inside, y, signs * _unsort(x, order, y))

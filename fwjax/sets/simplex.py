@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax.arrays import as_number
+from fwjax.control import loop
 from fwjax.module import Condition, Module, Number, PyTree, non_negative, static
 from fwjax.numerics import argmin, ratio
 from fwjax.sets.base import ArraySet, joined, slack
@@ -29,7 +30,7 @@ def project_simplex(y: Array, radius: Number) -> Array:
         return kept, jnp.any(kept != support)
 
     # Michelot's method: a few passes and no sort.
-    support, _ = lax.while_loop(lambda carry: carry[1], shrink, shrink((fixed >= -budget, fixed)))
+    support, _ = loop(lambda carry: carry[1], shrink, shrink((fixed >= -budget, fixed)))
     return jnp.where(support, y - level(y, radius, support), 0)
 
 

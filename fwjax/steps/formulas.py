@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fwjax.arrays import as_number
+from fwjax.control import loop
 from fwjax.hoist import Partial
 from fwjax.module import Condition, Number, positive, require
 from fwjax.numerics import ratio
@@ -181,5 +182,5 @@ class Dynamic(_Positive):
             return jnp.where(fell, curvature, 2 * curvature), ~fell & (count < 200), count + 1
 
         first = jnp.maximum(memory, self.curvature)
-        curvature = lax.while_loop(lambda carry: carry[1], double, (first, excess > 0, 0))[0]
+        curvature = loop(lambda carry: carry[1], double, (first, excess > 0, 0))[0]
         return excess / (curvature + excess), curvature

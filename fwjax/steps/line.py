@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from fwjax.control import loop
 from fwjax.module import Module
 from fwjax.numerics import dot, epsilon, ratio
 from fwjax.objectives.models import Image, Model, along
@@ -84,7 +85,7 @@ class Line:
             shorter = jnp.where(tries < 60, size / 2, 0)
             return jnp.where(bad, shorter, size), bad & (tries < 60), tries + 1
 
-        return lax.while_loop(lambda carry: carry[1], halve, (size, size > 0, 0))[0]
+        return loop(lambda carry: carry[1], halve, (size, size > 0, 0))[0]
 
 
 class StepRule(Module):

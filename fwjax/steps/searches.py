@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from fwjax.control import loop
 from fwjax.numerics import epsilon, ratio
 from fwjax.steps.line import Line, StepRule
 
@@ -51,7 +52,7 @@ def _find_root(line: Line, tolerance: float, propose: Callable) -> Array:
     start = Bracket(
         zero, line.limit, zero, line.slope, far, far, line.limit, ~(line.slope < 0), jnp.int32(0)
     )
-    return lax.while_loop(searching, narrow, start).low
+    return loop(searching, narrow, start).low
 
 
 class _Search(StepRule):
@@ -140,5 +141,5 @@ class Adaptive(_Search):
             )
 
         first = jnp.where(memory > 0, 0.9 * memory, boldest)
-        estimate = lax.while_loop(lambda carry: carry[1], double, (first, descent > 0, 0))[0]
+        estimate = loop(lambda carry: carry[1], double, (first, descent > 0, 0))[0]
         return size_for(estimate), estimate

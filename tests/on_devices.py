@@ -1,0 +1,144 @@
+"""`python on_devices.py CHECK` runs one check with devices of its own; see `test_devices.py`."""
+
+import fcntl
+import re
+import socket
+import struct
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from numpy.testing import assert_allclose
+
+import fwjax as fw
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
+rng = np.random.default_rng(0)
+A, b = rng.standard_normal((800, 1200)), rng.standard_normal(800)
+
+
+def mesh(kind=AxisType.Auto):
+    return jax.make_mesh((jax.device_count(),), ("i",), (kind,))
+
+
+def assert_solves_the_lasso(x, radius):
+    gradient = (A @ x - b) @ A
+    assert abs(x).sum() <= radius * (1 + 1e-12)
+    assert gradient @ x + radius * abs(gradient).max() <= 1.001e-8 * radius * abs(b @ A).max()
+
+
+def sharded_matrix():
+    paper = fw.Restarted(fw.AwayStep())
+    for spec, method, kind in [
+        (P("i", None), None, AxisType.Auto),
+        (P(None, "i"), None, AxisType.Explicit),
+        (P("i", None), paper, AxisType.Explicit),
+        (P(None, "i"), paper, AxisType.Auto),
+    ]:
+        matrix = jax.device_put(A, NamedSharding(mesh(kind), spec))
+        solve = jax.jit(
+            lambda A, r, m=method: fw.minimize(fw.LeastSquares(A, b), fw.L1Ball(r), method=m)
+        )
+        program = solve.lower(matrix, 1.0).compile()
+        # No array in a device's program is larger than that device's share of the matrix.
+        shapes = set(re.findall(r"f64\[([\d,]+)\]", program.as_text()))
+        assert max(np.prod([int(n) for n in shape.split(",")]) for shape in shapes) == A.size // 4
+        for radius in (0.3, 5.0) if method is None else (0.3,):
+            assert_solves_the_lasso(np.asarray(program(matrix, radius).check().x), radius)
+
+
+def sharded_batch():
+    targets = rng.standard_normal((8, 5)) * np.geomspace(0.01, 10, 8)[:, None]
+
+    def solve(target, domain, method):
+        def first_entry(target):
+            sol = fw.minimize(
+                lambda x: jnp.sum((x - target) ** 2), domain, jnp.zeros(5), method=method
+            )
+            return sol.x[0], sol
+
+        return jax.grad(first_entry, has_aux=True)(target)
+
+    for domain, method in ((fw.Simplex(), None), (fw.KSparse(0.5, 2), fw.Lazy(fw.AwayStep()))):
+        local = jax.vmap(lambda target, d=domain, m=method: solve(target, d, m))
+        spread = jax.jit(jax.shard_map(local, mesh=mesh(), in_specs=P("i"), out_specs=P("i")))
+        program = spread.lower(targets).compile()
+        # Without a collective no device can wait for another.
+        assert not re.search(
+            "all-reduce|all-gather|collective-permute|all-to-all", program.as_text()
+        )
+        gradient, sol = jax.device_get(program(targets))
+        assert_allclose(sol.check().x, jax.vmap(domain.project)(targets), atol=1e-6)
+        assert_allclose(
+            gradient, jax.vmap(jax.grad(lambda t, d=domain: d.project(t)[0]))(targets), atol=1e-6
+        )
+
+
+def export():
+    from scipy import sparse
+    from set_catalogue import CATALOGUE
+    from test_method_contract import METHODS, RULES
+
+    def lowers(objective, domain, shape, method=None):
+        def solve(objective, x0):
+            return fw.minimize(objective, domain, x0, method=method, history=4).x
+
+        exported = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])
+        text = exported(objective, np.zeros(shape, np.float32)).mlir_module()
+        products = re.findall(r"stablehlo.dot_general.*", text)
+        assert products and all("[HIGHEST, HIGHEST]" in line for line in products), domain
+        assert "callback" not in text and "xf64>" not in text, domain
+
+    def data(size):
+        return np.ones((7, size), np.float32), np.ones(7, np.float32)
+
+    jax.config.update("jax_enable_x64", False)
+    for entry in CATALOGUE:
+        if entry.name not in ("Polytope", "HostOracle"):
+            lowers(fw.LeastSquares(*data(np.prod(entry.shape))), entry.make(), entry.shape)
+    for method in [*METHODS.values(), *map(fw.FrankWolfe, RULES.values())]:
+        lowers(fw.Logistic(*data(6)), fw.Box(0, 1), 6, method)
+    lowers(fw.PowerLoss(*data(300), 1.5), fw.L1Ball(), 300)
+    lowers(fw.LeastSquares(sparse.eye(300), np.ones(300)), fw.L1Ball(), 300)
+    lowers(fw.MatrixCompletion([0], [1], [1], (60, 60)), fw.NuclearBall(), (60, 60))
+    lowers(
+        jax.tree_util.Partial(lambda A, x: jnp.sum((A @ x) ** 4), data(300)[0]), fw.Simplex(), 300
+    )
+
+
+def two_processes():
+    assert [
+        name for _, name in socket.if_nameindex() if not re.match("(ip|sit|tunl|gre|erspan)", name)
+    ] == ["lo"]
+    with socket.socket() as handle:  # SIOCSIFFLAGS with IFF_UP: a new namespace's loopback is down
+        fcntl.ioctl(handle, 0x8914, struct.pack("16sH22x", b"lo", 1))
+    socket.sethostname("localhost")  # the collectives bind the address of the host name
+    workers = [subprocess.Popen([sys.executable, __file__, "one_of_two", rank]) for rank in "01"]
+    try:
+        assert [worker.wait(timeout=400) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def one_of_two(rank):
+    address = "127.0.0.1:12355"
+    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+    rows = np.split(A, 2)[int(rank)]
+    matrix = jax.make_array_from_process_local_data(NamedSharding(mesh(), P("i")), rows)
+    sol = fw.minimize(fw.LeastSquares(matrix, b), fw.L1Ball(0.3)).check()
+    assert not matrix.is_fully_addressable
+    assert_solves_the_lasso(np.asarray(sol.x), 0.3)
+
+
+if __name__ == "__main__":
+    name, *arguments = sys.argv[1:]
+    if name != "one_of_two":
+        jax.config.update("jax_num_cpu_devices", 4)
+    globals()[name](*arguments)
+    print(name, "passed")

@@ -1,0 +1,139 @@
+"""Batches, history, warm starts, and runs in chunks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fwjax as fw
+from fwjax import iteration
+
+rng = np.random.default_rng(0)
+A, b = rng.standard_normal((40, 60)), 3 * rng.standard_normal(40)
+OBJECTIVE, BALL, PAPER = fw.LeastSquares(A, b), fw.L1Ball(4.0), fw.Restarted(fw.AwayStep())
+
+
+def true_gap(x, radius, b=b):
+    gradient = (A @ x - b) @ A
+    return float(gradient @ x + radius * abs(gradient).max())
+
+
+def test_vmap_over_data_radius_and_gamma_matches_single_solves():
+    def solve(b, radius, gamma):
+        method = fw.Restarted(fw.AwayStep(), gamma)
+        return fw.minimize(fw.LeastSquares(A, b), fw.L1Ball(radius), method=method)
+
+    batch = np.stack([b, -2 * b, 0 * b]), np.array([1.0, 4, 2]), np.array([0.1, 2, 0.5])
+    together = jax.jit(jax.vmap(solve))(*batch).check()
+    assert "3 CONVERGED" in repr(together)
+    for place, row in enumerate(zip(*batch, strict=True)):
+        alone = solve(*row)
+        assert (alone.steps, alone.restarts) == (together.steps[place], together.restarts[place])
+        assert_allclose(alone.x, together.x[place], atol=1e-12)
+
+
+def test_nested_and_empty_batches_of_the_default_method():
+    def solve(target, radius):
+        return fw.minimize(fw.Quadratic(np.eye(40), -target), fw.Simplex(radius)).x
+
+    targets, radii = rng.standard_normal((3, 40)), np.array([1.0, 5.0])
+    both = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))
+    expected = [[fw.Simplex(radius).project(target) for radius in radii] for target in targets]
+    assert_allclose(both(targets, radii), expected, atol=1e-7)
+    assert jax.eval_shape(both, targets[:0], radii).shape == (0, 2, 40)
+
+
+def test_history_is_thinned_but_keeps_both_ends():
+    full, thin = (fw.minimize(OBJECTIVE, BALL, method=PAPER, history=n) for n in (5000, 16))
+    every, some = full.history.trimmed(), thin.history.trimmed()
+    assert_array_equal(every.step, np.arange(full.steps + 1))
+    assert 8 < len(some.step) <= 16 and some.step[0] == 0 and some.step[-1] == full.steps
+    for name in ("fun", "gap", "strong_gap", "step_size", "kind", "restarts", "oracle_calls"):
+        assert_allclose(getattr(some, name), getattr(every, name)[some.step], rtol=1e-6)
+    assert (every.gap[-1], every.restarted.sum()) == (full.gap, full.restarts)
+    assert np.all(every.gap <= every.strong_gap) and np.all(np.diff(every.lower_bound) >= 0)
+    axes = fw.plot({"full": full, "thin": thin}, against="oracle_calls")
+    assert_array_equal(axes[1].lines[0].get_ydata(), every.gap)
+
+
+def test_a_warm_path_in_a_scan_takes_fewer_steps():
+    def solve(previous, radius):
+        sol = fw.minimize(OBJECTIVE, fw.L1Ball(radius), warm_start=previous)
+        return sol, sol
+
+    radii = jnp.array([1.0, 2, 2, 4, 3.9, 0.5])
+    path = jax.lax.scan(solve, fw.minimize(OBJECTIVE, fw.L1Ball(0.5)), radii)[1].check()
+    assert path.steps[2] == 0
+    for x, radius in zip(path.x, radii, strict=True):
+        assert abs(x).sum() <= radius * (1 + 1e-14)
+        assert true_gap(x, radius) <= 1e-7 * true_gap(0 * x, radius)
+
+
+@pytest.mark.parametrize(
+    "ball",
+    [
+        fw.L2Ball,
+        lambda r: fw.Oracle(fw.L2Ball(r).lmo),
+        lambda r: fw.HostOracle(lambda g: -r * g / np.linalg.norm(g)),
+    ],
+    ids=["ball", "oracle", "host"],
+)
+def test_a_warm_start_never_leaves_x_in_the_old_set(ball):
+    objective, method = fw.LeastSquares(np.eye(3), [3.0, 4, 0]), fw.AwayStep()
+    large = fw.minimize(objective, ball(4.0), method=method)
+    small = fw.minimize(objective, ball(1.0), method=method, warm_start=large).check()
+    assert_allclose(small.x, [0.6, 0.8, 0], atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", [fw.Oracle, fw.HostOracle])
+def test_a_run_on_an_oracle_resumes(kind):
+    domain = kind(lambda g: 0.1 - 0.2 * (g > 0))
+    first = fw.minimize(OBJECTIVE, domain, method=PAPER, max_steps=9)
+    resumed = fw.minimize(OBJECTIVE, domain, method=PAPER, max_steps=0, warm_start=first)
+    assert_array_equal(resumed.active_set.weights, first.active_set.weights)
+
+
+def test_a_warm_start_does_not_lend_its_tolerance_to_a_far_smaller_problem():
+    first = fw.minimize(OBJECTIVE, BALL, method=PAPER)
+    tiny = fw.minimize(fw.LeastSquares(1e-6 * A, -1e-6 * b), BALL, method=PAPER, warm_start=first)
+    assert_allclose(tiny.check().x, -first.x, atol=1e-5)
+    failed = fw.minimize(fw.LeastSquares(A, np.nan * b), BALL, method=PAPER)
+    assert_allclose(
+        fw.minimize(OBJECTIVE, BALL, method=PAPER, warm_start=failed).x, first.x, atol=1e-6
+    )
+
+
+def test_iterate_yields_certified_solutions_of_one_run(capsys):
+    whole = fw.minimize(OBJECTIVE, BALL, method=PAPER)
+    chunks = list(fw.iterate(OBJECTIVE, BALL, method=PAPER, every=50, progress=True))
+    assert [int(sol.steps) for sol in chunks] == [*range(50, whole.steps, 50), whole.steps]
+    assert [bool(sol.converged) for sol in chunks] == [False] * (len(chunks) - 1) + [True]
+    assert chunks[-1].restarts == whole.restarts and "gap=" in capsys.readouterr().err
+    for sol in chunks:
+        assert sol.gap == pytest.approx(true_gap(sol.x, 4), abs=1e-12)
+
+
+def test_iterate_ends_at_the_time_limit_or_the_step_limit():
+    def steps(**options):
+        return [int(s.steps) for s in fw.iterate(OBJECTIVE, BALL, method=PAPER, every=5, **options)]
+
+    assert steps(time_limit=0) == [5]
+    assert steps(max_steps=10) == [5, 10] and steps(max_steps=12) == [5, 10, 12]
+
+
+def test_ctrl_c_leaves_the_last_solution_and_the_run_resumes(monkeypatch):
+    solve = iteration.solve
+
+    def interrupted(request, previous, until):
+        if until > 100:
+            raise KeyboardInterrupt
+        return solve(request, previous, until)
+
+    monkeypatch.setattr(iteration, "solve", interrupted)
+    with pytest.warns(UserWarning, match="warm_start"):
+        *_, last = fw.iterate(OBJECTIVE, BALL, method=PAPER, every=50)
+    resumed = fw.minimize(OBJECTIVE, BALL, method=PAPER, warm_start=last).check()
+    whole = fw.minimize(OBJECTIVE, BALL, method=PAPER)
+    assert last.steps == 100 and resumed.steps == whole.steps - 100
+    assert_allclose(resumed.x, whole.x, atol=1e-12)

@@ -1,5 +1,7 @@
 """`python -m fwjax`: the Lasso experiment of "Restarting Frank-Wolfe", and a path of radii."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +40,7 @@ def main() -> None:
     radii = jnp.linspace(5, 30, 6)
     path = jax.device_get(jax.vmap(lambda r: fw.minimize(objective, fw.L1Ball(r)))(radii))
     for place, radius in enumerate(radii.tolist()):
-        _show(f"radius {radius:g}", jax.tree.map(lambda leaf, i=place: leaf[i], path))  # type: ignore[misc]
+        _show(f"radius {radius:g}", jax.tree.map(operator.itemgetter(place), path))
 
 
 if __name__ == "__main__":

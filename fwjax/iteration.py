@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from fwjax.module import PyTree, is_traced
 from fwjax.request import MOST_STEPS, Request, make_request

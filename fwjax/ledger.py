@@ -1,4 +1,4 @@
-"""The scalars of a run, and what each survey of an iterate does to them: restarts and the verdict."""
+"""The scalars of a run, and what each survey of an iterate means: a restart, or a verdict."""
 
 from typing import NamedTuple
 

@@ -34,7 +34,7 @@ def varying(tree: PyTree, axes: frozenset) -> PyTree:
 
 
 def partitioned_by_compiler(function: Callable, *args: PyTree) -> PyTree:
-    """`function(*args)`. On a mesh with explicit axes XLA places the work, and all hold the result."""
+    """`function(*args)`. On explicit mesh axes XLA places the work, and all get the result."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
     meshes.append(jax.sharding.get_abstract_mesh())
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)

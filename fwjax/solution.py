@@ -121,10 +121,9 @@ class Solution(Record):
             return super().__repr__()
         status: Any = np.asarray(self.status)
         if status.ndim == 0:
-            return (
-                f"Solution({Status(int(status)).name}, fun={float(self.fun):.10g}, "
-                f"gap={float(self.gap):.3g}, steps={int(self.steps)}, restarts={int(self.restarts)})"
-            )
+            figures = f"fun={float(self.fun):.10g}, gap={float(self.gap):.3g}"
+            effort = f"steps={int(self.steps)}, restarts={int(self.restarts)}"
+            return f"Solution({Status(int(status)).name}, {figures}, {effort})"
         counts = ", ".join(f"{np.sum(status == s)} {s.name}" for s in Status if np.any(status == s))
         worst = float(jnp.nanmax(self.gap, initial=0))
         return f"Solution(batch {status.shape}: {counts}, largest gap={worst:.3g})"

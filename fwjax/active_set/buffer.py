@@ -88,7 +88,7 @@ class BufferStore(Store):
         return Answer(active, scores, slot[None], jnp.maximum(error - lead, 0), sound)
 
     def _search(self, gradient: Any, query: Query) -> tuple[PyTree, Array]:
-        """The oracle's answer. It is spared NaN, which could hang it, and zero, a divisor in many."""
+        """The oracle's answer. It is spared NaN, which could hang it, and a zero direction."""
         values = gradient.values if isinstance(gradient, SparseMatrix) else flatten(gradient)
 
         def search(_: Any) -> tuple[PyTree, Array]:

@@ -45,8 +45,13 @@ class FrankWolfe(Method):
 class AwayStep(Method):
     """Move along v − x or along x − s, whichever descends faster.
 
-    Under `Restarted` this is Algorithm 1: it takes v − x whenever the Frank-Wolfe gap exceeds half
-    the restart threshold.
+    Under `Restarted` it is the paper's Algorithm 1, for the strong Wolfe gap w = ⟨∇f(x), s − v⟩:
+
+        threshold = e^−γ · w
+        while w > threshold:
+            if ⟨∇f(x), x − v⟩ > threshold / 2:  d = v − x,  most = 1
+            else:                               d = x − s,  most = αₛ / (1 − αₛ)
+            x = x + η·d, with η in [0, most] from the step rule
 
     >>> method = fw.Restarted(fw.AwayStep())
     >>> fw.minimize(fw.Quadratic(jnp.eye(2)), fw.Simplex(), method=method).x.tolist()
@@ -111,8 +116,8 @@ class DecompositionInvariant(Method):
     def _check(self, problem: Problem) -> None:
         if not isinstance(problem.store, NumberedStore):
             raise ValueError(
-                "DecompositionInvariant needs a set whose vertices are numbered, such as a simplex, "
-                "a box or a product of them; use BlendedPairwise or FullyCorrective for this domain"
+                "DecompositionInvariant needs a simplex, an ℓ1 ball, a box, a hull or a product of "
+                "them; use BlendedPairwise or FullyCorrective for this domain"
             )
 
     def _advance(self, problem: Problem, view: View) -> Step:

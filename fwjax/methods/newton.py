@@ -58,8 +58,9 @@ def correct(
         return Correction(moved, region.image(moved), largest, memory, misled, finished)
 
     if region.most_newton_steps == 1:
-        hessian = region.hessian(start.image) if model.has_hessian else None
-        return step(start, hessian, view.value, gaps)
+        return step(
+            start, region.hessian(start.image) if model.has_hessian else None, view.value, gaps
+        )
 
     def turn(carry: tuple) -> tuple:
         now, hessian, stale, value, gaps, count, _ = carry

@@ -26,7 +26,7 @@ class _Search(NamedTuple):
     direction: Array
     bend: Array  # the product with the direction
     softness: Array  # one over the direction's curvature; zero unless the next may be conjugate
-    count: Array
+    turns: Array
 
 
 def _total(values: Array) -> Array:
@@ -34,7 +34,7 @@ def _total(values: Array) -> Array:
 
 
 def _projected(held: Array, slopes: Array, softness: Array) -> Array:
-    """The feasible d that minimises ⟨slopes, d⟩ + ½Σ d²/softness, by Newton's method on its level."""
+    """The feasible d that minimises ⟨slopes, d⟩ + ½Σ d²/softness."""
 
     def refine(carry: tuple) -> tuple:
         free, _, count, _ = carry
@@ -59,7 +59,7 @@ def minimise_products(
     tolerance: Array,
     budget: Array | int,
 ) -> tuple[Array, Array]:
-    """A feasible d that lowers ⟨slopes, d⟩ + ½⟨d, times(d)⟩, and whether its gap is small enough."""
+    """A feasible d that lowers ⟨slopes, d⟩ + ½⟨d, times(d)⟩, and whether the budget sufficed."""
     eps = epsilon(weights)
     # An atom of no curvature, such as the origin, is made soft enough to stay out of the way.
     top = jnp.max(diagonal)
@@ -98,11 +98,11 @@ def minimise_products(
             direction=direction,
             bend=bend,
             softness=jnp.where(same_face & (size == best), ratio(1, curvature), 0),
-            count=s.count + 1,
+            turns=s.turns + 1,
         )
 
     zeros, zero = jnp.zeros_like(weights), jnp.zeros_like(tolerance)
     gap = jnp.sum(weights * slopes)
     start = _Search(zeros, slopes, gap, zero, zero, zero + 1, zeros, zeros, zero, jnp.int32(0))
-    end = loop(lambda s: (s.gap > tolerance) & (s.count < budget), step, start)
-    return end.shift, end.count < budget
+    end = loop(lambda s: (s.gap > tolerance) & (s.turns < budget), step, start)
+    return end.shift, end.turns < budget

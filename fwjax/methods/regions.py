@@ -135,4 +135,5 @@ class SmallQuadratic(WithGram, Everything):
         def scores(row: Array) -> Array:
             return self.store.numbering.scores(row)[0]
 
+        assert self.model.small_hessian is not None
         return jax.vmap(scores, 1, 1)(jax.vmap(scores)(self.model.small_hessian))

@@ -14,9 +14,9 @@ from fwjax.module import Condition, Module, Number, is_traced, positive, require
 
 class Plan(Module):
     method: Method
-    gamma: Number | None = None
+    gamma: Any = None  # None without restarts
     max_restarts: Number | None = None
-    lazy: bool = static(False)
+    lazy: bool = static(default=False)
 
     def _conditions(self) -> Iterable[Condition]:
         if self.gamma is not None:
@@ -70,8 +70,8 @@ class Lazy(Module):
     `Restarted`, and goes inside or outside it. The final gap always comes from the oracle. On a
     set with numbered vertices, where the oracle costs nothing extra, it only adds the restarts.
 
-    >>> method = fw.Lazy(fw.AwayStep())
-    >>> bool(fw.minimize(fw.Quadratic(jnp.eye(9)), fw.Birkhoff(), jnp.eye(3), method=method).converged)
+    >>> sol = fw.minimize(fw.Quadratic(jnp.eye(9)), fw.Birkhoff(), method=fw.Lazy(fw.AwayStep()))
+    >>> bool(sol.converged)
     True
     """
 

@@ -187,12 +187,13 @@ class MatrixCompletion(Objective):
             height, width = map(operator.index, self.shape)
         except (TypeError, ValueError):
             raise ValueError(f"shape must be a pair of integers, not {self.shape}") from None
-        fields = {"values": as_array("values", self.values, ndim=1), "shape": (height, width)}
+        values = as_array("values", self.values, ndim=1)
+        fields: dict[str, Any] = {"values": values, "shape": (height, width)}
         for name, size in (("rows", height), ("cols", width)):
             index = as_real(name, getattr(self, name))
             if not jnp.issubdtype(index.dtype, jnp.integer):
                 raise ValueError(f"{name} must hold integers, not {index.dtype}")
-            if index.shape != np.shape(fields["values"]):
+            if index.shape != values.shape:
                 raise ValueError(f"{name} has shape {index.shape}, unlike values")
             self._within(name, index, size).enforce()  # before int32 could wrap it into range
             fields[name] = on_device(index, np.int32)

@@ -170,7 +170,7 @@ def as_matrix(name: str, value: Any) -> Any:
         if len(value.shape) != 2:
             raise ValueError(f"{name} must have 2 dimension(s), not shape {value.shape}")
         read = _from_bcoo if isinstance(value, jax_sparse.BCOO) else _from_scipy
-        matrix = read(name, value)
+        matrix: Any = read(name, value)
     else:
         matrix = as_array(name, value, ndim=2)
     if 0 in matrix.shape:
@@ -184,7 +184,7 @@ def as_operator(matrix: Any) -> Dense | Sparse:
 
 def _from_scipy(name: str, value: Any) -> Sparse:
     value = value.tocsc()
-    count = int(value.indptr[-1])
+    count, (height, width) = int(value.indptr[-1]), value.shape
     if max(count, *value.shape) >= 2**31 - 2**27:
         raise ValueError(f"{name} has {count} non-zeros in shape {value.shape}; the limit is 2e9")
     # Rounding the count up by at most a sixteenth lets similar matrices share a compiled solve.
@@ -200,9 +200,9 @@ def _from_scipy(name: str, value: Any) -> Sparse:
             return jax.device_put(result)
 
     data = as_real(name, value.data)
-    cols = np.repeat(np.arange(value.shape[1], dtype=np.int32), np.diff(value.indptr))
+    cols = np.repeat(np.arange(width, dtype=np.int32), np.diff(value.indptr))
     rows, values = padded(value.indices, np.int32), padded(data, working_dtype(data.dtype))
-    entries = SparseMatrix(rows, padded(cols, np.int32), values, tuple(map(int, value.shape)))
+    entries = SparseMatrix(rows, padded(cols, np.int32), values, (int(height), int(width)))
     return Sparse(entries, on_device(value.indptr, np.int32))
 
 

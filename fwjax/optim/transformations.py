@@ -29,7 +29,7 @@ class FrankWolfeState(NamedTuple):
     0
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, which hides a tuple's method
     skipped: Array
     momentum: PyTree
     squares: PyTree

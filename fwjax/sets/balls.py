@@ -1,7 +1,7 @@
 """The ℓ2 and ℓp balls."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,7 +9,7 @@ from jax import Array, lax
 from fwjax.arrays import as_number
 from fwjax.module import Condition, Number
 from fwjax.numerics import norm, ratio, unit_scale
-from fwjax.sets.base import ArraySet, slack
+from fwjax.sets.base import slack
 from fwjax.sets.lp import exponent, lp_norm, lp_reach, project_lp, steepest
 from fwjax.sets.simplex import HasRadius
 
@@ -23,7 +23,7 @@ def normalised(values: Array) -> Array:
 class HasExponent(HasRadius):
     """The conversion and check of the fields `radius` and `p`."""
 
-    _scalars = ("radius", "p")  # type: ignore[assignment]
+    _scalars: ClassVar[tuple[str, ...]] = ("radius", "p")
 
     def _converted(self) -> dict[str, Any]:
         return super()._converted() | {"p": as_number("p", self.p)}  # type: ignore[attr-defined]
@@ -33,7 +33,7 @@ class HasExponent(HasRadius):
         yield exponent("p", self.p)  # type: ignore[attr-defined]
 
 
-class L2Ball(HasRadius, ArraySet):
+class L2Ball(HasRadius):
     """{x : ‖x‖₂ ≤ radius}.
 
     >>> fw.L2Ball(10.0).lmo([3, -4]).round().tolist()
@@ -59,7 +59,7 @@ class L2Ball(HasRadius, ArraySet):
         return 2 * self.radius
 
 
-class LpBall(HasExponent, ArraySet):
+class LpBall(HasExponent):
     """{x : ‖x‖ₚ ≤ radius} for 1 ≤ p ≤ ∞.
 
     `L1Ball` and `Box` are the same sets as p = 1 and p = ∞, and are solved faster.

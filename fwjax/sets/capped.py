@@ -11,7 +11,7 @@ from fwjax.arrays import as_number
 from fwjax.control import repeat
 from fwjax.module import Condition, Number, PyTree, non_negative, require, static
 from fwjax.numerics import epsilon, ratio
-from fwjax.sets.base import ArraySet, joined, slack
+from fwjax.sets.base import joined, slack
 from fwjax.sets.simplex import HasRadius
 
 
@@ -75,7 +75,7 @@ def project_capped(y: Array, total: Array, cap: Array) -> Array:
     return x + lax.stop_gradient(jnp.clip(x, 0, cap) - x)
 
 
-class CappedSimplex(HasRadius, ArraySet):
+class CappedSimplex(HasRadius):
     """{0 ≤ x ≤ cap : Σx = radius}. It is empty, and refused, if radius exceeds cap · x.size.
 
     >>> fw.CappedSimplex(1.5).lmo([3, 1, 2]).tolist()
@@ -86,7 +86,7 @@ class CappedSimplex(HasRadius, ArraySet):
     cap: Number = 1.0
 
     _checks_values = True
-    _scalars = ("radius", "cap")  # type: ignore[assignment]
+    _scalars = ("radius", "cap")
 
     def _converted(self) -> dict[str, Any]:
         return {**super()._converted(), "cap": as_number("cap", self.cap)}
@@ -135,14 +135,14 @@ class CappedSimplex(HasRadius, ArraySet):
 class SizedCappedSimplex(CappedSimplex):
     """A capped simplex that knows the size of x, and so whether it is empty."""
 
-    size: int = static(0)
+    size: int = static(default=0)
 
     def _conditions(self) -> Iterable[Condition]:
         yield from super()._conditions()
         yield self._fits(self.size)
 
 
-class KSparse(HasRadius, ArraySet):
+class KSparse(HasRadius):
     """{x : ‖x‖∞ ≤ radius, ‖x‖₁ ≤ k · radius}: the hull of the points with k entries of ±radius.
 
     `k` may be fractional, and from x.size upwards the set is a cube.
@@ -154,7 +154,7 @@ class KSparse(HasRadius, ArraySet):
     radius: Number
     k: Number
 
-    _scalars = ("radius", "k")  # type: ignore[assignment]
+    _scalars = ("radius", "k")
 
     def _converted(self) -> dict[str, Any]:
         return {**super()._converted(), "k": as_number("k", self.k)}

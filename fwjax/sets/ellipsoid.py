@@ -15,7 +15,7 @@ from fwjax.control import loop
 from fwjax.module import Condition, Number, PyTree, cast, finite, non_negative, require
 from fwjax.numerics import dot, epsilon, norm, ratio, unit_scale
 from fwjax.sets.balls import normalised
-from fwjax.sets.base import ArraySet, joined, slack
+from fwjax.sets.base import joined, slack
 from fwjax.sets.lp import MAX_TURNS
 from fwjax.sets.simplex import HasRadius
 
@@ -36,7 +36,7 @@ def _is_definite(matrix: Any) -> Any:
         return False
 
 
-class Ellipsoid(HasRadius, ArraySet):
+class Ellipsoid(HasRadius):
     """{x : (x - center)ᵀ matrix (x - center) ≤ radius²}, on the flattened x.
 
     The symmetric part of `matrix` must be positive definite; a solve factorises it once.

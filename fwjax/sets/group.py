@@ -13,11 +13,11 @@ from fwjax.module import Condition, Number
 from fwjax.numerics import epsilon, ratio, unit_scale
 from fwjax.rules import once_differentiable
 from fwjax.sets.balls import HasExponent
-from fwjax.sets.base import ArraySet, slack
+from fwjax.sets.base import slack
 from fwjax.sets.lp import MAX_TURNS, exponent, lp_norm, lp_reach, project_lp, steepest
 
 
-class GroupBall(HasExponent, ArraySet):
+class GroupBall(HasExponent):
     """{X : ‖(‖X[0]‖_q, ‖X[1]‖_q, …)‖ₚ ≤ radius} for 1 ≤ p, q ≤ ∞.
 
     Each row of the matrix X is a group: q acts within a row and p across the rows, so the default
@@ -32,7 +32,7 @@ class GroupBall(HasExponent, ArraySet):
     p: Number = 1.0
     q: Number = 2.0
 
-    _scalars = ("radius", "p", "q")  # type: ignore[assignment]
+    _scalars = ("radius", "p", "q")
 
     def _converted(self) -> dict[str, Any]:
         return super()._converted() | {"q": as_number("q", self.q)}

@@ -186,7 +186,7 @@ def program(constraints: Constraints) -> Program:
     """The program of these values. Recent ones are kept by content, so none can go stale."""
     digest = hashlib.sha256(repr((constraints.A.shape, constraints.A.dtype)).encode())
     for array in constraints:
-        digest.update(np.ascontiguousarray(array))
+        digest.update(np.ascontiguousarray(array).data)
     slot = _slot(digest.digest())
     if not slot:
         slot.append(Program(constraints))

@@ -27,7 +27,7 @@ class Lanczos(NamedTuple):
     basis: Array
     diagonal: Array
     couplings: Array  # entry j joins vectors j and j + 1
-    count: Array  # the products taken
+    turns: Array  # the products taken
     invariant: Array  # the basis spans an invariant subspace, to rounding
 
     @property
@@ -43,33 +43,33 @@ def _begin(start: Array, capacity: int) -> Lanczos:
 
 
 def _extend(operator: Operator, run: Lanczos, products: int) -> Lanczos:
-    end = jnp.minimum(run.count + products, len(run.diagonal))
+    end = jnp.minimum(run.turns + products, len(run.diagonal))
 
     def step(run: Lanczos) -> Lanczos:
-        image = operator(run.basis[run.count])
+        image = operator(run.basis[run.turns])
         overlaps = dot(run.basis, image)
         image -= dot(overlaps, run.basis)
         image -= dot(dot(run.basis, image), run.basis)
         coupling = jnp.sqrt(jnp.sum(image**2))
         return Lanczos(
-            run.basis.at[run.count + 1].set(ratio(image, coupling)),
-            run.diagonal.at[run.count].set(overlaps[run.count]),
-            run.couplings.at[run.count].set(coupling),
-            run.count + 1,
+            run.basis.at[run.turns + 1].set(ratio(image, coupling)),
+            run.diagonal.at[run.turns].set(overlaps[run.turns]),
+            run.couplings.at[run.turns].set(coupling),
+            run.turns + 1,
             ~(coupling > epsilon(image) * jnp.max(abs(overlaps))),
         )
 
-    return loop(lambda run: (run.count < end) & ~run.invariant, step, run)
+    return loop(lambda run: (run.turns < end) & ~run.invariant, step, run)
 
 
 def _ritz(run: Lanczos) -> tuple[Array, Array, Array]:
     """The Ritz values, rising, of which the last `count` are real; the top vector; its residual."""
     places = jnp.arange(len(run.diagonal))
     below = jnp.where(run.scale > 0, -3 * run.scale, -1)
-    couplings = jnp.where(places + 1 < run.count, run.couplings, 0)[:-1]
-    matrix = jnp.diag(jnp.where(places < run.count, run.diagonal, below)) + jnp.diag(couplings, -1)
+    couplings = jnp.where(places + 1 < run.turns, run.couplings, 0)[:-1]
+    matrix = jnp.diag(jnp.where(places < run.turns, run.diagonal, below)) + jnp.diag(couplings, -1)
     values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
-    residual = abs(run.couplings[run.count - 1] * vectors[run.count - 1, -1])
+    residual = abs(run.couplings[run.turns - 1] * vectors[run.turns - 1, -1])
     return values, normalised(dot(vectors[:, -1], run.basis[:-1])), residual
 
 
@@ -88,7 +88,7 @@ def estimate_top(operator: Operator, hint: Array, known: Array, wanted: Any) -> 
     def look(carry: tuple) -> tuple:
         run, (vector, _, _), _, looks = carry
         # A full basis restarts from its best vector.
-        full = run.count == capacity
+        full = run.turns == capacity
         run = jax.tree.map(lambda a, b: jnp.where(full, a, b), _begin(vector, capacity), run)
         run = _extend(operator, run, STRIDE)
         values, vector, residual = _ritz(run)
@@ -117,7 +117,7 @@ def bound_top(operator: Operator, like: Array, seed: Array) -> tuple[Array, ...]
     start = jax.random.normal(jax.random.key(seed), (size,), like.dtype)
     run = _extend(operator, _begin(start, capacity), capacity)
     values, vector, _ = _ritz(run)
-    taken = jnp.arange(capacity) < run.count
+    taken = jnp.arange(capacity) < run.turns
     depths = values[-1] - values[::-1]
     target = math.log(size**0.5 / FAILURE) + jnp.sum(jnp.where(taken, jnp.log(run.couplings), 0))
     # Margins in steps of 9%, from rounding to well beyond the operator's norm.

@@ -14,11 +14,11 @@ from fwjax.sets.base import slack
 class Corral(NamedTuple):
     """Affinely independent rows, in a buffer, and a convex combination of them."""
 
-    index: Array
+    rows: Array
     used: Array
     weights: Array
     done: Array
-    count: Array
+    turns: Array
 
 
 def _affine_weights(points: Array, used: Array, y: Array) -> Array:
@@ -58,13 +58,13 @@ def _nearest(rows: Array, y: Array, tolerance: Array) -> Array:
         # A row that leaves as soon as it enters gains only rounding error.
         done = jnp.where(blocked, length == 0, optimal)
         return Corral(
-            jnp.where(enters, best, index), used | enters, weights, done, corral.count + 1
+            jnp.where(enters, best, index), used | enters, weights, done, corral.turns + 1
         )
 
     index = jnp.full(size, argmin(jnp.sum(rows * (rows - 2 * y), axis=1)))
     start = Corral(index, slots == 0, (slots == 0).astype(y.dtype), jnp.bool_(False), jnp.int32(0))
-    end = loop(lambda c: ~c.done & (c.count < 100 + 50 * size), advance, start)
-    return jnp.where(end.done, dot(end.weights, rows[end.index]), jnp.nan)
+    end = loop(lambda c: ~c.done & (c.turns < 100 + 50 * size), advance, start)
+    return jnp.where(end.done, dot(end.weights, rows[end.rows]), jnp.nan)
 
 
 def project_hull(y: Array, rows: Array) -> Array:

@@ -107,8 +107,6 @@ class OrderedWeightBall(HasWeights, HasRadius):
     radius: Any
     weights: Any
 
-    _scalars = ("radius",)
-
     def _conditions(self) -> Iterable[Condition]:
         yield from super()._conditions()
         yield non_negative("weights", self.weights)

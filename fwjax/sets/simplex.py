@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax.arrays import as_number
 from fwjax.control import loop
-from fwjax.module import Condition, Module, Number, PyTree, non_negative, static
+from fwjax.module import Condition, Number, PyTree, non_negative, static
 from fwjax.numerics import argmin, ratio
 from fwjax.sets.base import ArraySet, joined, slack
 from fwjax.sets.numbering import Numbering
@@ -40,10 +40,10 @@ def project_sub_simplex(y: Array, radius: Number) -> Array:
     return jnp.where(jnp.sum(clipped) <= radius, clipped, on_face)
 
 
-class HasRadius(Module):
+class HasRadius(ArraySet):
     """The conversion and check of a `radius` field, for the sets that have one."""
 
-    _scalars = ("radius",)
+    _scalars: ClassVar[tuple[str, ...]] = ("radius",)
 
     def _converted(self) -> dict[str, Any]:
         return {"radius": as_number("radius", self.radius)}  # type: ignore[attr-defined]
@@ -52,7 +52,7 @@ class HasRadius(Module):
         yield non_negative("radius", self.radius)  # type: ignore[attr-defined]
 
 
-class Simplex(HasRadius, ArraySet):
+class Simplex(HasRadius):
     """{x ≥ 0 : Σx = radius}. With `axis`, the sum runs along it: one simplex for each slice.
 
     >>> fw.Simplex(axis=1).lmo([[3, 1], [0, 2]]).tolist()
@@ -60,7 +60,7 @@ class Simplex(HasRadius, ArraySet):
     """
 
     radius: Number = 1.0
-    axis: int | None = static(None)
+    axis: int | None = static(default=None)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if self.axis is not None and not -len(shape) <= self.axis < len(shape):
@@ -121,7 +121,7 @@ class SimplexNumbering(Numbering):
         return index, jnp.broadcast_to(self.domain.radius, index.shape)
 
 
-class SubSimplex(HasRadius, ArraySet):
+class SubSimplex(HasRadius):
     """{x ≥ 0 : Σx ≤ radius}.
 
     >>> fw.SubSimplex(2.0).lmo([1, -1]).tolist()
@@ -147,7 +147,7 @@ class SubSimplex(HasRadius, ArraySet):
         return self.radius * math.sqrt(min(like.size, 2))
 
 
-class L1Ball(HasRadius, ArraySet):
+class L1Ball(HasRadius):
     """{x : ‖x‖₁ ≤ radius}.
 
     >>> fw.L1Ball(2.0).lmo([1, -3]).tolist()

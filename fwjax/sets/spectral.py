@@ -53,7 +53,7 @@ def _onto_lp_ball(values: Array, radius: Array, p: Array) -> tuple[Array, Array]
     return new, lp_gains(new, values, *fields)
 
 
-class SchattenBall(HasExponent, ArraySet):
+class SchattenBall(HasExponent):
     """{X : the singular values of the matrix X have an ℓp norm of at most radius}, 1 ≤ p ≤ ∞.
 
     p = ∞ bounds the spectral norm. `NuclearBall` is the same set as p = 1, and is solved faster.

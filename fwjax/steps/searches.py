@@ -24,7 +24,7 @@ class Bracket(NamedTuple):
     earlier_stride: Array
     trial: Array
     found: Array
-    count: Array
+    turns: Array
 
 
 def _find_root(line: Line, tolerance: float, propose: Callable) -> Array:
@@ -33,7 +33,7 @@ def _find_root(line: Line, tolerance: float, propose: Callable) -> Array:
 
     def searching(b: Bracket) -> Array:
         wide = b.high - b.low > jnp.maximum(2 * eps * b.high, resolution)
-        return ~b.found & (wide | (b.count == 0)) & (b.count < MOST_TRIALS)
+        return ~b.found & (wide | (b.turns == 0)) & (b.turns < MOST_TRIALS)
 
     def narrow(b: Bracket) -> Bracket:
         value, slope = line.at(b.trial)
@@ -46,7 +46,7 @@ def _find_root(line: Line, tolerance: float, propose: Callable) -> Array:
         trusted = (low < trial) & (trial < high) & (2 * abs(trial - b.trial) < b.earlier_stride)
         trial = jnp.where(trusted, trial, (low + high) / 2)
         stride = abs(trial - b.trial)
-        return Bracket(low, high, b.trial, slope, stride, b.stride, trial, found, b.count + 1)
+        return Bracket(low, high, b.trial, slope, stride, b.stride, trial, found, b.turns + 1)
 
     zero, far = jnp.zeros_like(line.limit), jnp.full_like(line.limit, jnp.inf)
     start = Bracket(

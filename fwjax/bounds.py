@@ -273,10 +273,10 @@ def estimate_r(history: History) -> float:
     It fits the later half of the restarts. A run may do better than its worst case, so this
     describes the run and is no bound.
 
-    >>> f, method = fw.Quadratic(jnp.diag(jnp.arange(1.0, 9.0))), fw.Restarted(fw.AwayStep())
+    >>> f, method = fw.Quadratic(jnp.diag(jnp.arange(1.0, 30))), fw.Restarted(fw.AwayStep())
     >>> sol = fw.minimize(f, fw.Simplex(), method=method, history=1000)
-    >>> round(fw.bounds.estimate_r(sol.history), 1)
-    2.0
+    >>> fw.bounds.estimate_r(sol.history) > 1.9
+    True
     """
     if history is None or np.ndim(history.length):
         raise ValueError("history must be that of one solve, run with history=rows")

@@ -121,7 +121,8 @@ class Solution(Record):
             return super().__repr__()
         status: Any = np.asarray(self.status)
         if status.ndim == 0:
-            figures = f"fun={float(self.fun):.10g}, gap={float(self.gap):.3g}"
+            digits = 10 if self.fun.dtype.itemsize > 4 else 6
+            figures = f"fun={float(self.fun):.{digits}g}, gap={float(self.gap):.3g}"
             effort = f"steps={int(self.steps)}, restarts={int(self.restarts)}"
             return f"Solution({Status(int(status)).name}, {figures}, {effort})"
         counts = ", ".join(f"{np.sum(status == s)} {s.name}" for s in Status if np.any(status == s))

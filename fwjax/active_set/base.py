@@ -16,6 +16,9 @@ class ActiveSet(Record):
 
     `weights` has a row for each block of the set (one, except for boxes and products of
     simplices) and a column for each numbered vertex or stored atom. Each row sums to one.
+
+    >>> fw.minimize(fw.Quadratic(jnp.eye(2)), fw.Simplex()).active_set.weights.round(4).tolist()
+    [[0.5, 0.5]]
     """
 
     weights: Array

@@ -20,12 +20,12 @@ class Line:
     `value` and `slope` are φ(0) and φ′(0), `at(t)` gives both at t, and `squared_length()` is ‖d‖².
     `step` counts from 0, `gap` is the Frank-Wolfe gap at x, and `lower_bound` the best so far.
 
-    >>> class Half(fw.steps.StepRule):
+    >>> class Parabola(fw.steps.StepRule):
     ...     def size(self, line, memory):
-    ...         return line.limit / 2, memory
-    >>> fw.minimize(lambda x: x[0], fw.Simplex(), jnp.array([1.0, 0.0]),
-    ...             method=fw.FrankWolfe(Half()), max_steps=2).x.tolist()
-    [0.25, 0.75]
+    ...         return line.limit * line.slope / (line.slope - line.at(line.limit)[1]), memory
+    >>> method = fw.FrankWolfe(Parabola())
+    >>> fw.minimize(fw.Quadratic(jnp.eye(2)), fw.Simplex(), method=method).x.tolist()
+    [0.5, 0.5]
     """
 
     value: Array
@@ -89,7 +89,15 @@ class Line:
 
 
 class StepRule(Module):
-    """Subclass this and write `size` to add a rule; see `Line` for an example."""
+    """Subclass this and write `size` to add a rule. Annotated attributes become its fields.
+
+    >>> class Half(fw.steps.StepRule):
+    ...     def size(self, line, memory):
+    ...         return line.limit / 2, memory
+    >>> method = fw.FrankWolfe(Half())
+    >>> fw.minimize(fw.Quadratic(jnp.eye(2)), fw.Simplex(), method=method).x.tolist()
+    [0.5, 0.5]
+    """
 
     # It examines f along the line, and so never lets f rise.
     _searches: ClassVar[bool] = False

@@ -14,7 +14,16 @@ from benchmarks import datasets, losses, ours, traffic
 from benchmarks.peers.first_order import JAXOPT
 from benchmarks.problems import LassoPath, NearestDoublyStochastic, OnL1Ball, OnSimplices
 from benchmarks.report import Figure, duration
-from benchmarks.timing import Failure, clock, isolated, measure, median_time, on_device
+from benchmarks.timing import (
+    CALLS,
+    Failure,
+    Solver,
+    clock,
+    isolated,
+    measure,
+    median_time,
+    on_device,
+)
 from benchmarks.workloads import WORKLOADS, frontier, lasso, layer
 
 
@@ -34,37 +43,38 @@ def _require_accuracy(error: float, accuracy: float) -> None:
         raise Failure(f"failed (gap {error:.1e})")
 
 
-def _product_time(problem: OnL1Ball) -> float:
-    return median_time(lambda: problem.b @ problem.A, calls=51)
+def _in_products(problem: OnL1Ball, seconds: Callable[[], float]) -> tuple[float, float]:
+    """`seconds()` and the time of NumPy's product, taken in turns as a machine's speed drifts."""
+    seconds()
+    pairs = [(seconds(), median_time(lambda: problem.b @ problem.A, 21)) for _ in range(CALLS)]
+    return sorted(pairs, key=lambda pair: pair[0] / pair[1])[CALLS // 2]
 
 
-def _away_step_time(problem: OnL1Ball) -> float:
-    A, b = on_device(problem.A, problem.b)
-
-    def time_and_steps(max_steps: int) -> tuple[float, int]:
-        arguments = fw.LeastSquares(A, b), fw.L1Ball(problem.radius)
-        method = fw.Restarted(fw.AwayStep())
-        solve = partial(fw.minimize, *arguments, method=method, max_steps=max_steps)
-        steps = int(clock(solve)[1].steps)
-        return median_time(lambda: solve().x), steps
-
-    # The difference of two runs leaves out the start and the final certificate.
-    seconds, steps = np.subtract(time_and_steps(220), time_and_steps(20))
-    return seconds / steps
+def _away_step_time(problem: OnL1Ball) -> tuple[float, float]:
+    arguments = fw.LeastSquares(*on_device(problem.A, problem.b)), fw.L1Ball(problem.radius)
+    solve = partial(fw.minimize, *arguments, method=fw.Restarted(fw.AwayStep()), max_steps=200)
+    # The start and the final certificate are counted against the steps.
+    return _in_products(problem, lambda: median_time(solve, 1) / 200)
 
 
 def _step_cost() -> Iterator[Figure]:
-    problem = WORKLOADS["lasso-large"].build()
     name = "One step of `Restarted(AwayStep())` on lasso-large, over one NumPy `r @ A`"
-    yield _quotient(name, isolated(_away_step_time, problem), _product_time(problem), 1.3)
+    yield _quotient(name, *isolated(_away_step_time, WORKLOADS["lasso-large"].build()), 1.3)
+
+
+def _solve_time(solver: Solver, problem: OnL1Ball) -> tuple[float, float]:
+    solve = partial(solver.prepare(problem), problem.accuracy)
+    _require_accuracy(problem.error(np.asarray(solve())), problem.accuracy)
+    return _in_products(problem, lambda: median_time(solve))
 
 
 def _solve_cost() -> Iterator[Figure]:
     problem = WORKLOADS["lasso-large"].build()
-    solve, product = measure(ours.LINEAR_MODEL, problem).seconds, _product_time(problem)
-    yield _quotient("The default solve of lasso-large, in NumPy products", solve, product, 12)
-    from_numpy = measure(ours.FROM_NUMPY, problem).seconds
-    yield _quotient("The same from NumPy arrays, transfer included", from_numpy, product, None)
+    for name, solver, target in (
+        ("The default solve of lasso-large, in NumPy products", ours.LINEAR_MODEL, 12),
+        ("The same from NumPy arrays, transfer included", ours.FROM_NUMPY, None),
+    ):
+        yield _quotient(name, *isolated(_solve_time, solver, problem), target)
 
 
 def _jaxopt_first_call(problem: OnL1Ball, tolerance: float) -> float:

@@ -5,9 +5,7 @@ Jacobian of P, and a dot for the derivative along the parameters,
 
     ẋ = D(I − tH)ẋ + b,    b = Ṗ − t·D∇ḟ.
 
-With ẋ = b + Du this becomes (D − D(I − tH)D)u = D(I − tH)b.
-That matrix is symmetric and positive semidefinite, so conjugate gradients solve it, forward and in
-reverse. On a polytope D projects on the optimal face. The value needs no solve: ḟ + ⟨∇f, Ṗ⟩.
+On a polytope D projects on the optimal face. The value needs no solve: it changes by ḟ + ⟨∇f, Ṗ⟩.
 """
 
 import functools
@@ -18,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax.control import loop
-from fwjax.cpu import one_by_one
+from fwjax.fixed_point import solve_fixed_point
 from fwjax.layout import Layout, flatten
 from fwjax.module import PyTree
-from fwjax.numerics import dot, epsilon, norm, ratio, scrambled, take_finite
+from fwjax.numerics import dot, norm, own_conventions, ratio, scrambled, take_finite
 from fwjax.objectives.models import Model
+from fwjax.placement import varying, varying_axes
 from fwjax.rules import first_order_only, refused, with_rule
 from fwjax.sets.base import Set
 
@@ -37,7 +35,7 @@ def with_derivatives(
 
     def rule(results: list, inputs: list, tangents: list) -> list:
         model, domain, usable = structure.unflatten(inputs)
-        with jax.default_matmul_precision("highest"):
+        with own_conventions():
             by_model = _Variation(model, tangents[:count], usable)
             by_domain = _Variation(domain, tangents[count:-1], usable)
             changes = _tangents(layout, by_model, by_domain, results[0], usable)
@@ -111,36 +109,24 @@ def _tangents(
     if hessian is None:
         return refusal("f has no second derivative")[0], value_change + dot(gradient, moved)
 
-    face = jax.linearize(functools.partial(projection, domain), y)[1]
+    face = _linearized(functools.partial(projection, domain), y)
 
     push = by_model.of(lambda varied: _gradient(varied, x), x)
-    change = _fixed_point(face, lambda u: u - size * hessian(u), moved - size * face(push), usable)
+    stiffness = size * abs(lax.stop_gradient(model).diagonal(lax.stop_gradient(model.lift(x))))
+    right = moved - size * face(push)
+    change = solve_fixed_point(face, lambda u: size * hessian(u), stiffness, right, usable)
     return change, value_change + dot(gradient, moved)
-
-
-def _fixed_point(face: Callable, descend: Callable, right: Array, usable: Array) -> Array:
-    """Solve z = face(descend(z)) + right, for the symmetric maps face = D and descend = I − tH."""
-
-    @functools.partial(one_by_one, unless_shared=True)
-    def on_face(vector: Array) -> Array:
-        def symmetric(u: Array) -> Array:
-            tangent = face(u)
-            return tangent - face(descend(tangent))
-
-        vector = jnp.where(usable, vector, 0)
-        return face(_conjugate_gradients(symmetric, face(vector), norm(take_finite(vector))))
-
-    return lax.custom_linear_solve(
-        lambda z: z - face(descend(z)),
-        right,
-        solve=lambda _, b: b + on_face(descend(b)),
-        transpose_solve=lambda _, c: c + descend(on_face(c)),
-    )
 
 
 def _hessian(model: Model, x: Array) -> Callable[[Array], Array]:
     curvature = model.curvature(model.lift(x))
-    return lambda change: model.gradient(curvature(model.lift(change)))
+    return _linearized(lambda change: model.gradient(curvature(model.lift(change))), x)
+
+
+def _linearized(function: Callable, at: Array) -> Callable[[Array], Array]:
+    """The Jacobian as a map. Under `shard_map` all that it closes over has the type of `at`."""
+    linear = jax.linearize(function, at)[1]
+    return lambda change: linear(varying(change, varying_axes(at)))
 
 
 def _step_size(hessian: Any, x: Array, gradient: Array) -> Array:
@@ -151,28 +137,3 @@ def _step_size(hessian: Any, x: Array, gradient: Array) -> Array:
         probe = scrambled(x.size, x.dtype) - 0.5
         reach = jnp.minimum(reach, ratio(norm(probe), norm(take_finite(hessian(probe))), jnp.inf))
     return jnp.where(reach < jnp.inf, reach, 1)
-
-
-def _conjugate_gradients(matrix: Callable, right: Array, source: Array) -> Array:
-    """The solution of matrix(u) = right, or NaN if there is none: x is then not unique.
-
-    `right` was projected from a vector of norm `source`, whose rounding errors it inherits.
-    """
-    scale, eps = norm(right), epsilon(right)
-    right, floor = ratio(right, scale), 8 * eps * ratio(source, scale)
-
-    def going(carry: tuple) -> Array:
-        energy, count = carry[-2:]
-        return (energy > (eps**0.8 + floor) ** 2) & (count < 100 + 20 * right.size)
-
-    def iterate(carry: tuple) -> tuple:
-        u, residual, direction, energy, count = carry
-        bend = matrix(direction)
-        size = energy / dot(direction, bend)
-        residual = residual - size * bend
-        left = dot(residual, residual)
-        return u + size * direction, residual, residual + left / energy * direction, left, count + 1
-
-    start = (jnp.zeros_like(right), right, right, dot(right, right), 0)
-    u = loop(going, iterate, start)[0]
-    return jnp.where(norm(matrix(u) - right) < eps**0.25 + 2 * floor, u, jnp.nan) * scale

@@ -19,7 +19,8 @@ class History(Record):
     Row i describes the iterate after `step[i]` steps: its `fun`, Frank-Wolfe `gap`, `strong_gap`,
     the best `lower_bound`, the `restarts` and `oracle_calls` so far, and the `step_size` and `kind`
     of the step taken from it. When the rows run out every other one is dropped and the `stride`
-    doubles; the first and the last iterate stay. Rows from `length` on hold NaN or −1.
+    doubles; the first and the last iterate stay. Rows from `length` on hold NaN or −1, which
+    `jax_debug_nans` will report.
 
     >>> sol = fw.minimize(fw.Quadratic(jnp.eye(2)), fw.Simplex(), history=10)
     >>> sol.history.trimmed().fun.round(4).tolist()

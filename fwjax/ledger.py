@@ -19,6 +19,7 @@ class Ledger(Record):
     gap: Array
     lower_bound: Array
     reference: Array  # the gap at the start
+    ceiling: Array | None  # on the reference, after a warm start
     threshold: Array  # the gap at which the current round ends
     steps: Array
     clock: Array  # the steps, with those of the run that this one continues
@@ -73,6 +74,8 @@ def booked(plan: Plan, limits: Limits, old: Ledger, seen: Figures) -> tuple[Ledg
 def _updated(ledger: Ledger, seen: Figures) -> Ledger:
     value, gap = seen.value, seen.gap
     reference = jnp.where(ledger.clock == 0, jnp.maximum(ledger.reference, gap), ledger.reference)
+    if ledger.ceiling is not None:
+        reference = jnp.minimum(reference, ledger.ceiling)
     bound = value - gap - seen.drift * epsilon(gap) * (abs(value) + reference)
     better = seen.exact & seen.sound & (bound > ledger.lower_bound) & (bound < jnp.inf)
     return ledger._replace(

@@ -1,9 +1,23 @@
 """Small numerical pieces, in the forms that XLA runs fastest."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+
+@contextlib.contextmanager
+def own_conventions() -> Iterator[None]:
+    """Full-precision products and JAX's default promotion, for the code that is traced within."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
 
 
 def epsilon(value: Any) -> float:

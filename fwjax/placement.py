@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from fwjax.hoist import hoist
 from fwjax.module import PyTree
 
 
@@ -53,3 +54,11 @@ def replicated(vector: Array, matrix: Array) -> Array:
     if not mesh.auto_axes:
         return vector
     return lax.with_sharding_constraint(vector, NamedSharding(mesh, PartitionSpec()))
+
+
+def untyped(function: Callable, value: Array) -> PyTree:
+    """`function(value)`, for a library whose loops do not say what varies under `shard_map`."""
+    if not (axes := varying_axes(value)):
+        return function(value)
+    # It is traced for a value that does not vary, and kept whole by `jit`.
+    return varying(hoist(jax.jit(function), jnp.zeros(value.shape, value.dtype))(value), axes)

@@ -8,8 +8,9 @@ import jax
 from fwjax.active_set.base import Store
 from fwjax.active_set.buffer import BufferStore, atom_shapes
 from fwjax.active_set.numbered import NumberedStore
+from fwjax.control import when
 from fwjax.layout import Layout
-from fwjax.objectives.models import Model
+from fwjax.objectives.models import Image, Model
 from fwjax.sets.base import Set
 
 MOST_SLOTS = 128
@@ -31,6 +32,14 @@ class Problem:
         # Two slots are x itself and the oracle's answer.
         slots = _slots(model, domain, layout) if keep_atoms else 2
         return cls(model, domain, layout, BufferStore(domain, layout, slots))
+
+    def zero_image(self) -> Image:
+        shapes = jax.eval_shape(self.model.lift, self.layout.vector())
+        return jax.tree.map(lambda leaf: self.layout.vector(leaf.size), shapes)
+
+    def image_of(self, x: jax.Array) -> Image:
+        """The image of a start, which is often zero and then costs no pass over the data."""
+        return when((x != 0).any(), lambda _: self.model.lift(x), self.zero_image())
 
     @property
     def image_size(self) -> int:

@@ -27,7 +27,7 @@ _EXPLANATIONS = {
     ),
     Status.NON_FINITE: (
         "f, its gradient or the oracle's answer is NaN or infinite. Check the data, and pass a "
-        "feasible x0 at which f is finite"
+        "feasible x0 at which f is finite: any other is replaced by a vertex"
     ),
     Status.INVALID_INPUT: (
         "an argument is out of range (build the objective, set and method outside jit and vmap to "

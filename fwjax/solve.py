@@ -17,7 +17,7 @@ from fwjax.layout import Layout, flatten
 from fwjax.methods.default import default_method
 from fwjax.methods.wrappers import Plan, Restarted, plan_of
 from fwjax.module import Number, PyTree, cast, is_valid
-from fwjax.numerics import epsilon
+from fwjax.numerics import epsilon, own_conventions
 from fwjax.objectives.models import Linear, Model
 from fwjax.placement import in_shard_map, partitioned_by_compiler, varying_axes
 from fwjax.problem import Problem
@@ -95,7 +95,7 @@ def solve(request: Request, previous: Solution | None = None, until: Any = None)
 
 def _differentiable(request: Request, previous: Solution | None, until: Any) -> Solution:
     # This reaches the products in the user's functions too, which are traced here.
-    with jax.default_matmul_precision("highest"):
+    with own_conventions():
         layout, model, domain = _traced(request, request.layout())
         valid = is_valid((request, domain))
         settings = request._replace(objective=None, domain=None)

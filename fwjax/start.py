@@ -1,6 +1,5 @@
 """The first state of a run: from `x0`, from the set's own start, or from an earlier solution."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,13 +13,12 @@ from fwjax.ledger import Ledger
 from fwjax.methods.base import Iterate
 from fwjax.module import PyTree
 from fwjax.numerics import take_finite
-from fwjax.objectives.models import Image
 from fwjax.placement import varying
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
 from fwjax.solution import Solution
 from fwjax.stopping import RUNNING, Progress, Status
-from fwjax.warm_start import inherited, with_memory
+from fwjax.warm_start import Start, inherited, with_memory
 
 
 def first_state(
@@ -30,10 +28,8 @@ def first_state(
     x = flatten(problem.domain._start(layout.zeros()) if x0 is None else x0).astype(layout.dtype)
     x = varying(x, layout.axes)
     valid &= jnp.all(jnp.isfinite(x))
-    active, feasible = store.hold(x)
-    calls = jnp.int32(0)
-    if warm is not None:
-        x, active, feasible, calls = inherited(problem, warm, x, active, feasible)
+    cold = Start(x, *store.hold(x), jnp.int32(0))
+    x, active, feasible, calls = cold if warm is None else inherited(problem, warm, cold)
 
     # The start of a numbered set is feasible, and leaving the pre-start out saves compiling it.
     if x0 is not None or warm is not None or not isinstance(store, NumberedStore):
@@ -41,7 +37,7 @@ def first_state(
         active = when(valid & ~feasible, lambda old: _pre_start(problem, old, x), active)
 
     zero = jnp.zeros((), layout.dtype)
-    image = _origin(problem)
+    image = problem.zero_image()
     # The driver computes the image, unless it is that of the origin.
     drift = jnp.any(store.point(active) != 0).astype(layout.dtype)
     ledger = Ledger(
@@ -49,6 +45,7 @@ def first_state(
         gap=zero + jnp.nan,
         lower_bound=lower_bound,
         reference=zero,
+        ceiling=None,
         threshold=zero + jnp.inf,
         steps=jnp.int32(0),
         clock=jnp.int32(0),
@@ -62,7 +59,7 @@ def first_state(
     )
     history = History._empty(rows, layout.dtype) if rows else None
     state = State(Iterate(active, image, drift, zero, zero), ledger, zero + jnp.nan, history)
-    return state if warm is None else with_memory(problem, warm, state)
+    return state if warm is None else with_memory(problem, warm, cold, feasible, state)
 
 
 def continued_state(problem: Problem, previous: Solution, state: State) -> State:
@@ -85,16 +82,9 @@ def continued_state(problem: Problem, previous: Solution, state: State) -> State
     return state._replace(iterate=iterate, ledger=ledger, history=previous.history)
 
 
-def _origin(problem: Problem) -> Image:
-    """The image of zero."""
-    shapes = jax.eval_shape(problem.model.lift, problem.layout.vector())
-    return jax.tree.map(lambda leaf: problem.layout.vector(leaf.size), shapes)
-
-
 def _pre_start(problem: Problem, active: ActiveSet, x: Array) -> ActiveSet:
     """Freund and Grigas's pre-start step: go to the oracle's answer for the gradient at `x`."""
     model, store = problem.model, problem.store
-    image = when(jnp.any(x != 0), lambda _: model.lift(x), _origin(problem))
-    gradient = store.gradient(model, take_finite(model.evaluate(image)[1]))
+    gradient = store.gradient(model, take_finite(model.evaluate(problem.image_of(x))[1]))
     answer = store.ask(active, gradient, Query(None, jnp.int32(0), jnp.bool_(False)))
     return store.jumped(answer.active, answer.vertex)

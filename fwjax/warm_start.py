@@ -1,6 +1,7 @@
 """What a solution remembers, and how much of that a later solve may trust."""
 
 import zlib
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from fwjax.control import select, when
 from fwjax.driver import State, refreshed
 from fwjax.hoist import Hoisted
 from fwjax.layout import flatten
+from fwjax.methods.base import Gaps
 from fwjax.module import PyTree
 from fwjax.numerics import dot, epsilon, ratio, take_finite
 from fwjax.objectives.models import Image
@@ -34,26 +36,33 @@ def remembered(problem: Problem, state: State) -> Memory:
         method=iterate.method_memory,
         progress=ledger.progress,
         size=size,
-        checksum=_checksum(problem.domain if buffered else ()),
+        checksum=_checksum(problem.domain),
         gradient=problem.model.gradient(dual) if buffered and not _vouches(problem) else None,
     )
 
 
-def inherited(
-    problem: Problem, warm: Solution, x0: Array, cold: ActiveSet, cold_feasible: Array
-) -> tuple[Array, ActiveSet, Array, Array]:
-    """The start, as much of the earlier active set as is sure to lie in this set, whether even
-    that does, and the oracle calls that it took to know."""
-    store, old, calls = problem.store, warm.active_set, jnp.int32(0)
+class Start(NamedTuple):
+    x: Array
+    active: ActiveSet
+    feasible: Array
+    oracle_calls: Array
+
+
+def inherited(problem: Problem, warm: Solution, cold: Start) -> Start:
+    """As much of the earlier active set as is sure to lie in this set."""
+    store, old, calls = problem.store, warm.active_set, cold.oracle_calls
     x = flatten(warm.x).astype(problem.layout.dtype)
     active, feasible = store.hold(x)
-    alike = jax.tree.structure(old) == jax.tree.structure(cold) and all(
+    alike = jax.tree.structure(old) == jax.tree.structure(active) and all(
         (a.shape, a.dtype) == (b.shape, b.dtype)
-        for a, b in zip(jax.tree.leaves(old), jax.tree.leaves(cold), strict=True)
+        for a, b in zip(jax.tree.leaves(old), jax.tree.leaves(active), strict=True)
     )
     if alike and not isinstance(store, BufferStore):
-        # Any weights are feasible, so x follows the set when it grows or shrinks.
-        active, feasible = (old if old.point is None else active), jnp.bool_(True)
+        # Any weights are feasible, so they serve where x itself has left the set.
+        if old.point is None:
+            unchanged = warm.memory.checksum == _checksum(problem.domain)
+            active = select(unchanged | ~feasible, old, active)
+        feasible = jnp.bool_(True)
     elif alike and isinstance(store, BufferStore):
         # Atoms of another set would falsify the gap, and equal numbers do not prove an equal set.
         same = _usable(warm) & (warm.memory.checksum == _checksum(problem.domain))
@@ -63,24 +72,34 @@ def inherited(
             calls += same
             same = when(same, lambda _: _answers_as_before(store, warm, x), same)
         active, feasible = select(same, old, active), feasible | same
-    return *select(_usable(warm), (x, active, feasible), (x0, cold, cold_feasible)), calls
+    return select(_usable(warm), Start(x, active, feasible, calls), cold)
 
 
-def with_memory(problem: Problem, warm: Solution, state: State) -> State:
+def with_memory(
+    problem: Problem, warm: Solution, cold: Start, kept_x: Array, state: State
+) -> State:
     """Reuse the earlier scale and, if this is the same unfinished run, its clock and threshold."""
     iterate, memory = refreshed(problem, state.iterate), warm.memory
     value, size, _ = _magnitude(problem, iterate.image, memory.clock)
     close = abs(value - warm.fun) + abs(size - memory.size) <= 64 * epsilon(size) * size
-    same = close & (warm.status == Status.MAX_STEPS)
-    # A problem that is orders of magnitude smaller must not inherit a tolerance it already meets.
+    same = (
+        close & (warm.status == Status.MAX_STEPS) & (memory.checksum == _checksum(problem.domain))
+    )
+
+    # The tolerance must be no looser than a cold start's. Where that start is unknown, the scale
+    # at least follows a problem that has become orders of magnitude smaller.
+    compare = _usable(warm) & cold.feasible & ~same
+    ceiling = when(compare, lambda _: _gap_at(problem, cold.active), jnp.full_like(size, jnp.inf))
     shrinkage = jnp.minimum(ratio(10 * size, memory.size, 1), 1)
-    reference = jnp.where(_usable(warm), take_finite(memory.reference * shrinkage), 0)
+    reference = jnp.where(_usable(warm) & kept_x, take_finite(memory.reference * shrinkage), 0)
 
     def kept(earlier: Array, fresh: Array) -> Array:
         return jnp.where(same, earlier, fresh).astype(fresh.dtype)
 
     ledger = state.ledger._replace(
-        reference=reference.astype(problem.layout.dtype),
+        reference=reference.astype(size.dtype),
+        ceiling=jnp.fmin(ceiling, jnp.inf),
+        oracle_calls=state.ledger.oracle_calls + compare,
         threshold=kept(memory.threshold, state.ledger.threshold),
         clock=kept(memory.clock, state.ledger.clock),
     )
@@ -93,6 +112,15 @@ def with_memory(problem: Problem, warm: Solution, state: State) -> State:
 
 def _usable(warm: Solution) -> Array:
     return warm.status <= Status.STALLED
+
+
+def _gap_at(problem: Problem, active: ActiveSet) -> Array:
+    model, store = problem.model, problem.store
+    dual = model.evaluate(problem.image_of(store.point(active)))[1]
+    answer = store.ask(
+        active, store.gradient(model, dual), Query(None, jnp.int32(0), jnp.bool_(False))
+    )
+    return Gaps.of(answer.scores, answer.active.weights).frank_wolfe + answer.error
 
 
 def _vouches(problem: Problem) -> bool:

@@ -53,19 +53,21 @@ def sharded_matrix():
 
 
 def sharded_batch():
-    targets = rng.standard_normal((8, 5)) * np.geomspace(0.01, 10, 8)[:, None]
+    targets, identity = rng.standard_normal((8, 9)) * np.geomspace(0.01, 10, 8)[:, None], np.eye(9)
 
-    def solve(target, domain, method):
-        def first_entry(target):
-            sol = fw.minimize(
-                lambda x: jnp.sum((x - target) ** 2), domain, jnp.zeros(5), method=method
-            )
+    def plain(target):
+        return lambda x: jnp.sum((identity @ x - target) ** 2)
+
+    for objective, domain, method in (
+        (plain, fw.Simplex(), None),
+        (lambda target: fw.LeastSquares(identity, target), fw.Birkhoff(), fw.Lazy(fw.AwayStep())),
+    ):
+
+        def first_entry(target, objective=objective, domain=domain, method=method):
+            sol = fw.minimize(objective(target), domain, jnp.zeros(9), method=method)
             return sol.x[0], sol
 
-        return jax.grad(first_entry, has_aux=True)(target)
-
-    for domain, method in ((fw.Simplex(), None), (fw.KSparse(0.5, 2), fw.Lazy(fw.AwayStep()))):
-        local = jax.vmap(lambda target, d=domain, m=method: solve(target, d, m))
+        local = jax.vmap(jax.grad(first_entry, has_aux=True))
         spread = jax.jit(jax.shard_map(local, mesh=mesh(), in_specs=P("i"), out_specs=P("i")))
         program = spread.lower(targets).compile()
         # Without a collective no device can wait for another.
@@ -73,10 +75,10 @@ def sharded_batch():
             "all-reduce|all-gather|collective-permute|all-to-all", program.as_text()
         )
         gradient, sol = jax.device_get(program(targets))
-        assert_allclose(sol.check().x, jax.vmap(domain.project)(targets), atol=1e-6)
-        assert_allclose(
-            gradient, jax.vmap(jax.grad(lambda t, d=domain: d.project(t)[0]))(targets), atol=1e-6
+        expected = jax.jit(jax.vmap(jax.value_and_grad(lambda t, d=domain: d.project(t)[0])))(
+            targets
         )
+        assert_allclose(np.c_[sol.check().x[:, 0], gradient], np.column_stack(expected), atol=1e-6)
 
 
 def export():

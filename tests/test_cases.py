@@ -132,6 +132,13 @@ def test_f_infinite_on_the_boundary(method):
     assert sol.fun == pytest.approx(6.06842559)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_entropy_whose_optimum_has_tiny_entries(dtype):
+    theta = 3 * np.random.default_rng(0).standard_normal(60).astype(dtype)
+    sol = fw.minimize(lambda x: x @ (jnp.log(x) - theta), fw.Simplex(), np.full(60, 1 / 60, dtype))
+    assert_allclose(sol.check().x, jax.nn.softmax(theta), rtol=1e-3)
+
+
 def test_large_constant(method):
     assert_allclose(solve(fw.Simplex(), E1, method, P, 2, constant=1e8).check().x, P, atol=1e-7)
 

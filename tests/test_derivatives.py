@@ -151,6 +151,16 @@ def test_a_batch_of_layers_with_their_own_matrices():
         )
 
 
+def test_badly_scaled_columns_and_a_large_offset_in_float32():
+    rng = np.random.default_rng(0)
+    A = (rng.standard_normal((40, 20)) * np.geomspace(0.03, 30, 20)).astype(np.float32)
+    gradient = jax.grad(lambda b: fw.minimize(fw.LeastSquares(A, b), fw.Box(-100, 100)).x[0])
+    assert_allclose(gradient(A[:, 3]), np.linalg.pinv(A.astype(float))[0], atol=1e-3)
+    with jax.numpy_rank_promotion("raise"):
+        by_theta = jax.grad(lambda t: projection(t, fw.Simplex()).x[0])(np.float32(1e5 + THETA))
+    assert_allclose(by_theta, JACOBIAN[0], atol=1e-5)
+
+
 def test_an_oracle_offers_the_derivative_of_the_value_alone():
     domain = fw.Oracle(fw.Simplex().lmo)
     gradient = jax.grad(lambda theta: projection(theta, domain).fun)(THETA)

@@ -94,6 +94,18 @@ def test_a_run_on_an_oracle_resumes(kind):
     assert_array_equal(resumed.active_set.weights, first.active_set.weights)
 
 
+@pytest.mark.parametrize(
+    "kind", [fw.L1Ball, fw.L2Ball, lambda r: fw.Box(-r, r)], ids=["l1", "l2", "box"]
+)
+def test_a_warm_start_from_a_far_larger_or_smaller_set_is_as_accurate_as_a_cold_one(kind):
+    def solve(radius, **options):
+        return fw.minimize(fw.LeastSquares(A[:, :9], b), kind(radius), method=PAPER, **options)
+
+    for before, after in ((1e6, 0.1), (0.1, 1e6)):
+        tolerance = 1e-8 * solve(after, max_steps=0).gap
+        assert solve(after, warm_start=solve(before)).check().gap <= tolerance
+
+
 def test_a_warm_start_does_not_lend_its_tolerance_to_a_far_smaller_problem():
     first = fw.minimize(OBJECTIVE, BALL, method=PAPER)
     tiny = fw.minimize(fw.LeastSquares(1e-6 * A, -1e-6 * b), BALL, method=PAPER, warm_start=first)

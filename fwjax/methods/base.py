@@ -167,7 +167,12 @@ def best_active(view: View) -> Array:
 
 def line_of(problem: Problem, view: View, move: Move) -> Line:
     store, active = problem.store, view.iterate.active
-    exposed = not problem.model.cached
+
+    def landing(size: Array) -> Image:
+        if problem.model.cached:
+            return along(view.iterate.image, size, move.change)
+        return store.point(store.moved(active, move.shift, size))
+
     return Line(
         value=view.value,
         slope=jnp.sum(move.shift * view.gaps.scores),
@@ -179,7 +184,8 @@ def line_of(problem: Problem, view: View, move: Move) -> Line:
         _model=problem.model,
         _image=view.iterate.image,
         _change=move.change,
-        _end=store.point(store.moved(active, move.shift, move.limit)) if exposed else None,
+        _end=None if problem.model.cached else landing(move.limit),
+        _landing=landing,
     )
 
 

@@ -93,6 +93,10 @@ def _searched(
 ) -> tuple[Array, Array]:
     """How far to go along `shift`, and the rule's memory."""
     model, one, change = region.model, jnp.ones_like(value), region.change(now.active, shift)
+
+    def landing(size: Array) -> Image:
+        return region.image(region.moved(now.active, shift, size))
+
     line = Line(
         value=value,
         slope=jnp.sum(shift * gaps.scores),
@@ -104,9 +108,10 @@ def _searched(
         _model=model,
         _image=now.image,
         _change=change,
-        _end=None if model.cached else region.image(region.moved(now.active, shift, one)),
+        _end=None if model.cached else landing(one),
+        _landing=landing,
     )
     # Prefer the whole Newton step: only it sets weights exactly to zero.
-    end_value, end_slope = line.at(one)
+    end_value, end_slope = line._on(landing(one))
     whole = newton & (abs(end_slope) < -line.slope / 2) & (end_value <= value + line._allowance())
     return when(~whole, lambda old: rule._safe_size(line, old[1]), (one, now.rule_memory))

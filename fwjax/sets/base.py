@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from fwjax.arrays import as_point, check_scalar
 from fwjax.module import Module, PyTree, cast
-from fwjax.numerics import dot, epsilon
+from fwjax.numerics import dot, epsilon, own_conventions
 from fwjax.sets.numbering import Numbering
 
 
@@ -178,18 +178,22 @@ class ArraySet(Set):
         self._check(array)
         return cast(self, array.dtype), array, split
 
+    @own_conventions()
     def lmo(self, direction: PyTree) -> PyTree:
         domain, array, split = self._prepare("direction", direction)
         return split(domain._lmo(array))
 
+    @own_conventions()
     def contains(self, x: PyTree) -> Array:
         domain, array, _ = self._prepare("x", x)
         return domain._contains(array)
 
+    @own_conventions()
     def project(self, y: PyTree) -> PyTree:
         domain, array, split = self._prepare("y", y)
         return split(domain._project(array))
 
+    @own_conventions()
     def diameter(self, like: PyTree) -> Array:
         domain, array, _ = self._prepare("like", like)
         return domain._diameter(array)

@@ -12,6 +12,7 @@ from optax.assignment import hungarian_algorithm
 from fwjax.control import loop, repeat
 from fwjax.module import PyTree, Record, static
 from fwjax.numerics import dot, epsilon, unit_scale
+from fwjax.placement import untyped
 from fwjax.sets.base import ArraySet, Query, joined, slack
 
 
@@ -99,7 +100,7 @@ def _assign(costs: Array) -> Array:
     """The column of each row in a cheapest assignment."""
     # The solver's loops need not end on costs that are not finite.
     costs = _reduced(unit_scale(jnp.where(jnp.isfinite(costs), costs, 0)))
-    rows, columns = hungarian_algorithm(lax.stop_gradient(costs))
+    rows, columns = untyped(hungarian_algorithm, lax.stop_gradient(costs))
     return jnp.zeros(len(costs), jnp.int32).at[rows].set(columns.astype(jnp.int32))
 
 

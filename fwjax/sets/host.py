@@ -44,8 +44,8 @@ class HostOracle(UserSet):
     `lmo` and `contains` run on the host, also under `jit`, and under `vmap` once for each instance.
     They must not use JAX, and the same argument must give the same answer. Neither is called on
     values that are not finite. If the first vertex looks optimal, one call beyond `oracle_calls`
-    checks that `lmo` does not maximise. An exception that they raise in a compiled solve arrives
-    as JAX's runtime error, whose text ends with the original traceback.
+    checks that `lmo` does not maximise. JAX leaves undefined what an exception in a compiled solve
+    does; on a CPU it arrives as a runtime error, whose text ends with the original traceback.
 
     >>> cube = fw.HostOracle(lambda g: np.where(g > 0, -1.0, 1.0))
     >>> fw.minimize(jnp.sum, cube, jnp.zeros(2)).x.tolist()

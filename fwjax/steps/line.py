@@ -39,12 +39,16 @@ class Line:
     _image: Image
     _change: Image
     _end: Array | None  # the point at `limit`, where f sees x itself
+    _landing: Callable[[Array], Image]  # the image that a step will leave, rounding and all
 
     def at(self, size: Array) -> tuple[Array, Array]:
         if self._model.quadratic:
             bend = size * self._curvature()
             return self.value + size * (self.slope + bend / 2), self.slope + bend
-        value, dual = self._model.evaluate(self._image_at(size))
+        return self._on(self._image_at(size))
+
+    def _on(self, image: Image) -> tuple[Array, Array]:
+        value, dual = self._model.evaluate(image)
         return value, dot(dual, self._model.primal(self._change))
 
     def _image_at(self, size: Array) -> Image:
@@ -76,7 +80,7 @@ class Line:
 
         def halve(carry: tuple) -> tuple:
             size, _, tries = carry
-            value, slope = self.at(size)
+            value, slope = self._on(self._landing(size))
             bad = ~(jnp.isfinite(value) & jnp.isfinite(slope))
             if descend:
                 # Over a short step the slope is the better witness, as f may be all rounding.

@@ -9,6 +9,7 @@ import pytest
 
 import fwjax as fw
 from benchmarks.datasets import MissingData
+from tests.compiling import compile_quickly
 
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -21,9 +22,7 @@ def _doctest_names(doctest_namespace):
 
 @pytest.fixture(autouse=True)
 def _compile_quickly(request):
-    """Most tests run a program once on a few numbers, so optimising it would be all their cost."""
-    optimised = request.node.get_closest_marker("optimised") is not None
-    jax.config.update("jax_disable_most_optimizations", not optimised)
+    compile_quickly(request.node.get_closest_marker("optimised") is None)
 
 
 @pytest.fixture(autouse=True, scope="module")

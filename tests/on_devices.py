@@ -15,9 +15,10 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import fwjax as fw
+from tests.compiling import compile_quickly
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)
+compile_quickly()
 rng = np.random.default_rng(0)
 A, b = rng.standard_normal((800, 1200)), rng.standard_normal(800)
 

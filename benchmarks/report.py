@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 
-from benchmarks.timing import CALLS, LONG_CALL, Failure, Timing
+from benchmarks.timing import CALLS, LONG_CALL, Failure, TimedOut, Timing
 
 PEER_PACKAGES = ["celer", "clarabel", "copt", "jaxopt", "osqp", "qpax", "skglm", "spgl1"]
 METHOD = f"""\
@@ -72,6 +72,9 @@ def workload_line(
     if times:
         speedup = min(times.values()) / ours.seconds
         ratio, met = f"{speedup:.3g}", "yes" if speedup >= target else "**no**"
+    elif limits := [result.limit for result in peers.values() if isinstance(result, TimedOut)]:
+        speedup = min(limits) / ours.seconds
+        ratio, met = f"over {speedup:.3g}", "yes" if speedup >= target else "unknown"
     gap = f"{ours.error:.0e} (rtol {ours.tolerance:.0e})"
     own = duration(ours.seconds), duration(ours.first_call), gap
     return line(name, *own, fastest, ratio, target, met, "; ".join(others))

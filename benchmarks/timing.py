@@ -56,6 +56,14 @@ class Failure(Exception):
     """A solver gave no acceptable answer; the message says why."""
 
 
+class TimedOut(Failure):
+    """A call took longer than `limit` seconds."""
+
+    def __init__(self, limit: float) -> None:
+        super().__init__(f"timed out ({limit:.3g} s)")
+        self.limit = limit
+
+
 def preload(modules: list[str]) -> None:
     """Import these once, for all later processes."""
     _processes.set_forkserver_preload(modules)
@@ -173,7 +181,7 @@ def measure(
     try:
         return isolated(_measure, solver, problem, limit, once_above)
     except TimeoutError:
-        raise Failure(f"timed out ({limit:.3g} s)") from None
+        raise TimedOut(limit) from None
 
 
 def race(peers: list[Solver], problem: Problem, limit: float) -> dict[str, Timing | Failure]:

@@ -68,7 +68,7 @@ def _synthetic(
 
 def _frontier(number: int, target: float) -> Workload:
     description = f"OR-Library port{number}, 1,024 trade-offs from 1e-3 to 1 in one `vmap`"
-    return Workload(description, partial(frontier, number), ours.FRONTIER, _FRONTIER, target, 30)
+    return Workload(description, partial(frontier, number), ours.FRONTIER, _FRONTIER, target, 10)
 
 
 WORKLOADS = {

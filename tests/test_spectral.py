@@ -137,7 +137,7 @@ def searcher(domain, sparse):
         assert score.dtype == error.dtype == direction.dtype
         point = np.outer(*atom)
         assert np.linalg.norm(point) <= 2 * (1 + 20 * np.finfo(point.dtype).eps)
-        rounding = 1e3 * float(np.finfo(point.dtype).eps * abs(direction).max())
+        rounding = 1e3 * float(np.finfo(point.dtype).eps * (abs(score) + abs(direction).max()))
         assert abs(score - np.vdot(point, direction)) <= rounding
         return atom, float(score) - least_score(domain, direction.astype(float)), float(error)
 

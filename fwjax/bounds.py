@@ -15,6 +15,25 @@ from numpy.typing import ArrayLike
 from fwjax.history import History
 from fwjax.module import non_negative, positive, require
 
+__all__ = [
+    "averaging",
+    "averaging_gap",
+    "best_gamma",
+    "burn_in",
+    "constant",
+    "dynamic",
+    "estimate_r",
+    "interior",
+    "non_convex_gap",
+    "open_loop",
+    "open_loop_gap",
+    "restarted",
+    "schedule",
+    "short_step",
+    "uniformly_convex_set",
+    "warm_start",
+]
+
 
 def _counts(steps: ArrayLike, **constants: float) -> np.ndarray:
     non_negative("steps", np.asarray(steps)).enforce()

@@ -148,7 +148,7 @@ def test_sparse_data_is_never_made_dense():
     assert program.memory_analysis().temp_size_in_bytes < 60 * 8 * 10**6
 
 
-def test_completion_keeps_its_gradient_sparse_and_its_gap_true():
+def test_completion_through_the_krylov_oracle_has_a_true_gap():
     truth = rng.standard_normal((60, 2)) @ rng.standard_normal((2, 70))
     rows, cols = np.nonzero(rng.random(truth.shape) < 0.4)
     objective = fw.MatrixCompletion(rows, cols, truth[rows, cols], truth.shape)

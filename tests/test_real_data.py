@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 import fwjax as fw
 from benchmarks import datasets, traffic
 
-pytestmark = pytest.mark.optimised
 PAPER = fw.Restarted(fw.AwayStep())
 BOTH = pytest.mark.parametrize(
     ("method", "dtype"), [(PAPER, np.float64), (None, np.float32)], ids=["paper", "float32"]
@@ -23,6 +22,7 @@ def check(sol, optimum, dtype, digits=1e-9):
     assert sol.fun - optimum <= margin + (1e-7 if dtype == np.float64 else 1e-4) * abs(optimum)
 
 
+@pytest.mark.optimised
 @BOTH
 def test_video(method, dtype):
     Q, c = (part.astype(dtype) for part in datasets.video())
@@ -31,6 +31,7 @@ def test_video(method, dtype):
     check(sol, 0.09841857707945675, dtype, digits=1e-15)
 
 
+@pytest.mark.optimised
 @BOTH
 @pytest.mark.parametrize(
     ("number", "variance"), [(1, 6.422572e-4), (2, 1.368553e-4), (5, 3.046407e-4)]
@@ -40,6 +41,7 @@ def test_minimum_variance(number, variance, method, dtype):
     check(fw.minimize(objective, fw.Simplex(), method=method), variance, dtype, digits=1e-10)
 
 
+@pytest.mark.optimised
 @BOTH
 @pytest.mark.parametrize(("name", "optimum"), [("DUAL1", 0.035012966), ("DUAL2", 0.033733676)])
 def test_dual(name, optimum, method, dtype):
@@ -48,6 +50,7 @@ def test_dual(name, optimum, method, dtype):
     check(fw.minimize(objective, fw.Simplex(), method=method), optimum - qp.r, dtype)
 
 
+@pytest.mark.optimised
 @BOTH
 def test_prostate(method, dtype):
     A, b, scale = datasets.prostate()
@@ -76,11 +79,13 @@ def polytope_of(qp):
 
 
 @pytest.mark.parametrize(("name", "optimum"), [("CVXQP1_S", 11590.718), ("HS118", 664.82045)])
-def test_general_polytopes(name, optimum):
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_general_polytopes(name, optimum, dtype):
     qp = datasets.maros_meszaros(name)
-    sol = fw.minimize(fw.Quadratic(qp.P, qp.q), polytope_of(qp))
-    check(sol, optimum - qp.r, np.float64, digits=5e-8 * optimum)
-    assert np.all(qp.A @ sol.x <= qp.upper + 1e-8) and np.all(qp.A @ sol.x >= qp.lower - 1e-8)
+    sol = fw.minimize(fw.Quadratic(qp.P.astype(dtype), qp.q), polytope_of(qp))
+    check(sol, optimum - qp.r, dtype, digits=5e-8 * optimum)
+    play = 1e-8 if dtype == np.float64 else 1e-4
+    assert np.all(qp.A @ sol.x <= qp.upper + play) and np.all(qp.A @ sol.x >= qp.lower - play)
 
 
 def test_primalc1_is_unbounded():
@@ -98,3 +103,12 @@ def test_traffic(name, most_calls):
     assert sol.check().lower_bound <= traffic.OPTIMA[name] <= sol.fun
     assert traffic.relative_gap(np.asarray(sol.x), network) <= 1e-6
     assert sol.oracle_calls <= most_calls
+
+
+@pytest.mark.parametrize("name", traffic.OPTIMA)
+def test_traffic_with_default_settings_in_float32(name):
+    network = traffic.load(name)
+    domain, empty = fw.HostOracle(traffic.all_or_nothing(network)), 0 * network.links.capacity
+    with jax.enable_x64(False):
+        sol = fw.minimize(traffic.beckmann, domain, empty, args=(network.links,))
+    check(sol, traffic.OPTIMA[name], np.float32)

@@ -94,12 +94,12 @@ class Request(Module):
 def _stated_dtype(tree: PyTree) -> Any:
     """The common dtype of the floating-point arrays in `tree`, if it has any."""
     dtypes = [
-        leaf.dtype
+        working_dtype(leaf.dtype)
         for leaf in jax.tree.leaves(tree, is_leaf=is_number_list)
         if jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
         and not getattr(leaf, "weak_type", False)
     ]
-    return working_dtype(jnp.result_type(*dtypes)) if dtypes else None
+    return np.result_type(*dtypes) if dtypes else None
 
 
 def _scalar(name: str, value: Any) -> Number:

@@ -194,10 +194,13 @@ def test_the_long_run_bounds_its_error(monkeypatch, domain, products, tightness)
     monkeypatch.setattr(krylov, "LONG_RUN", products)
     rng, run = np.random.default_rng(7), searcher(domain, sparse=False)
     hidden = -np.diag(np.concatenate([[1.01], np.ones(149), np.linspace(0.9, 0, 50)]))
-    for direction in (rng.normal(size=(200, 200)), hidden, np.eye(200), np.zeros((200, 200))):
+    for direction in (rng.normal(size=(200, 200)), hidden, np.zeros((200, 200))):
         size = np.linalg.norm(direction, 2)
         _, shortfall, error = run(direction, certify=True)
         assert shortfall - 1e-14 * size <= error <= tightness * size
+    # On the identity the run ends after one product, whose rounding the bound scales by √n/FAILURE.
+    _, shortfall, error = run(np.eye(200), certify=True)
+    assert shortfall - 1e-14 <= error <= 4 * np.finfo(float).eps * 200**0.5 / krylov.FAILURE
 
 
 def test_membership_looks_at_the_whole_definition():

@@ -165,6 +165,16 @@ def test_repeated_and_collinear_vertices(method):
     assert_allclose(sol.check().x, [1.25, 0.75], atol=1e-7)
 
 
+def test_the_gap_belongs_to_x_where_its_vertices_cancel():
+    rng = np.random.default_rng(0)
+    vertices, Q = rng.standard_normal((20, 4)), np.diag(np.float32([1, 2, 3, 4]))
+    sol = fw.minimize(fw.Quadratic(Q), fw.ConvexHull(vertices)).check()
+    gradient = Q @ np.asarray(sol.x, float)
+    assert float(sol.gap) == pytest.approx(
+        float(gradient @ sol.x - (vertices @ gradient).min()), rel=1e-5
+    )
+
+
 def test_equal_and_zero_columns(method):
     A = np.array([[1, 1, 0, 0, -1], [0, 0, 0, 1, 0]])
     sol = fw.minimize(fw.LeastSquares(A, [1, 0.5]), fw.L1Ball(1), method=method).check()

@@ -59,11 +59,15 @@ class FullyCorrective(Method):
             solve = self._on_all if working.holds_all else self._on_either
             done = one_by_one(lambda: solve(working, view, start))()
 
+        # A sum of the atoms' images rounds unlike the image of x, unless the atoms lie on the axes.
+        summed = working.capacity > 0 and not (working.on_axes and model.lifts_exactly)
+        # Completion puts off forming its dense x until the driver wants a verdict.
+        drifts = summed and (working.on_axes or model.sampling is not None)
+        anew = not model.cached or (summed and not drifts)
         moved = iterate._replace(
             active=done.active,
-            image=done.image if model.cached else store.point(done.active),
-            # The image was computed anew from the weights.
-            drift=zero + (working.capacity > 0 and not model.lifts_exactly),
+            image=model.lift(store.point(done.active)) if anew else done.image,
+            drift=zero + drifts,
             rule_memory=done.rule_memory,
             method_memory=zero + done.misled + 2 * (hard | ~done.finished),
         )

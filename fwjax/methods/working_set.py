@@ -29,10 +29,13 @@ class WorkingSet:
         return store.numbering if isinstance(store, NumberedStore) else None
 
     @property
+    def on_axes(self) -> bool:
+        return self._numbering is not None and self._numbering.on_axes
+
+    @property
     def _sparse_data(self) -> Sparse | None:
         """The data, if the images are a choice of its sparse columns."""
-        on_axes = self._numbering is not None and self._numbering.on_axes
-        return self.problem.model.sparse_data if on_axes else None
+        return self.problem.model.sparse_data if self.on_axes else None
 
     @property
     def capacity(self) -> int:

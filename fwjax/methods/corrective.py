@@ -81,28 +81,30 @@ class FullyCorrective(Method):
         active, index = start.active, jnp.arange(working.capacity, dtype=jnp.int32)
         if active.filled is not None:
             index = jnp.where(active.filled, index, 0)  # an empty slot stands for the first atom
-        region, held = working.region(active, index), ActiveSet(active.weights)
-        scores, tolerance = view.gaps.scores[:, index], _tolerance(view, False)
-        done = correct(region, view, self.step, start._replace(active=held), scores, tolerance)
+        return self._on_some(working, view, start, index, _tolerance(view, False))
+
+    def _on_some(
+        self, working: WorkingSet, view: View, start: Correction, index: Array, tolerance: Array
+    ) -> Correction:
+        """Work on the atoms in `index`, which hold all the weight. An atom may be named twice."""
+        active, scores = start.active, view.gaps.scores
+        held = ActiveSet(active.weights if working.holds_all else active.weights[:, index])
+        region, start = working.region(active, index), start._replace(active=held)
+        done = correct(region, view, self.step, start, scores[:, index], tolerance)
         weights = jnp.zeros_like(scores).at[:, index].add(done.active.weights)
         return done._replace(active=active._replace(weights=weights))
 
     def _on_either(self, working: WorkingSet, view: View, start: Correction) -> Correction:
         """Work on a choice of vertices if that holds the support, else on all of them."""
         model, store = working.problem.model, working.problem.store
-        active, scores = start.active, view.gaps.scores
         assert isinstance(store, NumberedStore)
 
         def on_choice(start: Correction) -> Correction:
-            held, region = ActiveSet(active.weights[:, index]), working.region(active, index)
-            start = start._replace(active=held)
-            done = correct(region, view, self.step, start, scores[:, index], _tolerance(view, True))
-            weights = jnp.zeros_like(scores).at[:, index].set(done.active.weights)
-            return done._replace(active=ActiveSet(weights))
+            return self._on_some(working, view, start, index, _tolerance(view, True))
 
         # For a plain function a Gram matrix takes one product for each atom. So products come
         # first, until they have once cost more than that.
-        fits, index = working.has_room(active), working.choose(active, view.gaps)
+        fits, index = working.has_room(start.active), working.choose(start.active, view.gaps)
         narrow = fits & (model.cached | ~start.finished) & working.admits(index)
         budget = jnp.where(fits & (not model.cached), working.capacity, Region.most_products)
         everything = Everything(model, store, budget)

@@ -174,10 +174,13 @@ def _backward() -> Iterator[Figure]:
 
 
 def _warm_path() -> Iterator[Figure]:
-    path = LassoPath(*datasets.synthetic(500, 2000, 50), np.linspace(1, 48, 48))
-    warm, cold = (measure(solver, path).seconds for solver in (ours.WARM_PATH, ours.COLD_PATH))
-    name = "48 radii on `synthetic(500, 2000, 50)` in a `scan`, warm-started over cold"
-    yield _quotient(name, warm, cold, 1)
+    for name, data in (
+        ("synthetic(500, 2000, 50)", datasets.synthetic(500, 2000, 50)),
+        ("correlated(500, 2000, 50, 0.95)", datasets.correlated(500, 2000, 50, 0.95)),
+    ):
+        path = LassoPath(*data, np.linspace(1, 48, 48))
+        warm, cold = (measure(solver, path).seconds for solver in (ours.WARM_PATH, ours.COLD_PATH))
+        yield _quotient(f"48 radii on `{name}` in a `scan`, warm-started over cold", warm, cold, 1)
 
 
 def _birkhoff_calls(problem: NearestDoublyStochastic, lazy: bool) -> int:

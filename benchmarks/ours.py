@@ -39,11 +39,9 @@ def _linear_model(problem: OnL1Ball, from_numpy: bool = False) -> Run:
     return lambda rtol: fw.minimize(objective(A, b), fw.L1Ball(problem.radius), rtol=rtol).x
 
 
-def _plain_function(problem: OnL1Ball) -> Run:
+def _plain_function(problem: OnL1Ball, loss: Callable = losses.squares) -> Run:
     A, b, x0 = on_device(problem.A, problem.b, jnp.zeros(problem.A.shape[1]))
-    return lambda rtol: (
-        fw.minimize(losses.squares, fw.L1Ball(problem.radius), x0, args=(A, b), rtol=rtol).x
-    )
+    return lambda rtol: fw.minimize(loss, fw.L1Ball(problem.radius), x0, args=(A, b), rtol=rtol).x
 
 
 def _simplices(problem: OnSimplices) -> Run:
@@ -102,6 +100,7 @@ def _path(problem: LassoPath, warm: bool) -> Run:
 LINEAR_MODEL = _solver(_linear_model)
 FROM_NUMPY = _solver(partial(_linear_model, from_numpy=True))
 PLAIN_FUNCTION = _solver(_plain_function)
+HIDDEN_FUNCTION = _solver(partial(_plain_function, loss=jax.checkpoint(losses.squares)))
 SIMPLICES = _solver(_simplices)
 FRONTIER = _solver(_frontier)
 LAYER = _solver(_layer)

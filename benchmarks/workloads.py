@@ -146,6 +146,13 @@ WORKLOADS = {
     ),
     "lasso-tiny-support": _synthetic((500, 5000, 5), 4, _LASSO),
     "lasso-nearly-full": _synthetic((1000, 400, 380), 350, _TALL_LASSO),
+    "hidden-function": Workload(
+        "plain-function under `jax.checkpoint`, which hides its structure from fwjax",
+        partial(lasso, 200, 500, 50, 20),
+        ours.HIDDEN_FUNCTION,
+        [first_order.COPT_PROJECTED, first_order.JAXOPT_PLAIN],
+        target=1,
+    ),
     "qp-layer": Workload(
         "256 simplex QPs of size 100, each with its own Q and c, forward and backward",
         layer,

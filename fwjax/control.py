@@ -51,7 +51,7 @@ def repeat(count: Any, step: Callable[[Array, T], T], start: T) -> T:
     """`lax.fori_loop` from zero."""
 
     def run(start: T, typed: Callable) -> T:
-        return lax.fori_loop(0, count, lambda place, c: typed(step(place, c)), start)
+        return lax.fori_loop(0 * count, count, lambda place, c: typed(step(place, c)), start)
 
     return _settled(run, start)
 

@@ -9,11 +9,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from fwjax.control import repeat, when
 from fwjax.hoist import hoist
+from fwjax.numerics import dot
+
+ROWS_AT_ONCE = 8
 
 
 def is_alone() -> bool:
@@ -34,13 +38,13 @@ def one_by_one(function: Callable, *, unless_shared: bool = False) -> Callable:
     def _(size: int, batched: Any, *inputs: Any) -> tuple[Any, Any]:
         batched = tuple(batched)
 
-        def instance(place: jax.Array) -> Any:
-            def pick(varies: bool, leaf: jax.Array) -> jax.Array:
+        def instance(place: Array) -> Any:
+            def pick(varies: bool, leaf: Array) -> Array:
                 return lax.dynamic_index_in_dim(leaf, place, 0, False) if varies else leaf
 
             return looped(*jax.tree.map(pick, batched, inputs))
 
-        def is_own_matrix(varies: bool, leaf: jax.Array) -> bool:
+        def is_own_matrix(varies: bool, leaf: Array) -> bool:
             return varies and leaf.ndim == 3 and min(leaf.shape[1:]) >= 32
 
         own = any(jax.tree.leaves(jax.tree.map(is_own_matrix, batched, inputs)))
@@ -74,6 +78,35 @@ def one_kernel(function: Callable) -> Callable:
         return _batch_first(jax.vmap(compiled, _axes(batched))(*args))
 
     return functools.wraps(function)(lambda *args: (tagged if is_alone() else function)(*args))
+
+
+def sum_of_rows(weights: Array, matrix: Array) -> Array:
+    """`weights @ matrix`, which skips the rows of weight zero if most are. Not differentiable."""
+    return (_sum_of_rows if is_alone() else dot)(weights, matrix)
+
+
+@custom_vmap
+def _sum_of_rows(weights: Array, matrix: Array) -> Array:
+    def note_row(row: Array, noted: tuple) -> tuple:
+        rows, count = noted
+        return lax.dynamic_update_index_in_dim(rows, row, count, 0), count + (weights[row] != 0)
+
+    def add_rows(turn: Array, total: Array) -> Array:
+        for place in (ROWS_AT_ONCE * turn + offset for offset in range(ROWS_AT_ONCE)):
+            total += jnp.where(place < count, weights[rows[place]], 0) * matrix[rows[place]]
+        return total
+
+    nothing = jnp.zeros_like(weights, jnp.uint32), jnp.uint32(0)
+    rows, count = repeat(jnp.uint32(len(weights)), note_row, nothing)
+    few = 4 * count < 3 * len(weights)
+    turns = jnp.where(few, (count + ROWS_AT_ONCE - 1) // ROWS_AT_ONCE, 0)
+    total = repeat(turns, add_rows, jnp.zeros_like(matrix[0]))
+    return when(~few, lambda _: dot(weights, matrix), total)
+
+
+@_sum_of_rows.def_vmap
+def _(size: int, batched: Any, *inputs: Array) -> tuple[Array, bool]:
+    return jax.vmap(dot, _axes(batched))(*inputs), True
 
 
 def _axes(batched: Any) -> tuple:

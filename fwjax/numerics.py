@@ -1,12 +1,15 @@
 """Small numerical pieces, in the forms that XLA runs fastest."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+LONGEST_PASS = 2**14  # a longer sum needs a tree, to keep its digits
 
 
 @contextlib.contextmanager
@@ -27,6 +30,27 @@ def epsilon(value: Any) -> float:
 def dot(left: Array, right: Array) -> Array:
     """`left @ right` in full precision, which GPUs and TPUs do not give by default."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def in_one_pass(
+    *, sums: Sequence[Array] = (), minima: Sequence[Array] = (), axis: int | None = None
+) -> list[Array]:
+    """Several reductions of arrays of one shape, sums first. A sum of booleans counts them.
+
+    XLA makes one kernel of this, where it would compile and run three for each `jnp.sum`.
+    """
+    terms = [term.astype(jnp.int32) if term.dtype == bool else term for term in (*sums, *minima)]
+    terms, axis = ([term.ravel() for term in terms], 0) if axis is None else (terms, axis)
+    if sums and terms[0].shape[axis] > LONGEST_PASS:
+        totals = [jnp.sum(term, axis, term.dtype) for term in terms[: len(sums)]]
+        return totals + [jnp.min(term, axis) for term in terms[len(sums) :]]
+    kinds = [(lax.add, 0)] * len(sums) + [(lax.min, np.inf)] * len(minima)
+    starts = [term.dtype.type(start) for term, (_, start) in zip(terms, kinds, strict=True)]
+
+    def combined(left: list, right: list) -> list:
+        return [join(a, b) for (join, _), a, b in zip(kinds, left, right, strict=True)]
+
+    return lax.reduce(terms, starts, combined, (axis,))
 
 
 def first_true(mask: Array) -> Array:
@@ -58,6 +82,12 @@ def unit_scale(values: Array) -> Array:
 def norm(values: Array) -> Array:
     """The Euclidean norm, safe at any scale."""
     return jnp.max(jnp.abs(values)) * jnp.sqrt(jnp.sum(unit_scale(values) ** 2))
+
+
+def normalised(values: Array) -> Array:
+    """`values` over their Euclidean norm, at any scale; zero stays zero."""
+    values = unit_scale(values)
+    return ratio(values, jnp.sqrt(jnp.sum(values**2)))
 
 
 def scrambled(size: int, dtype: Any) -> Array:

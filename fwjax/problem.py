@@ -8,6 +8,7 @@ import jax
 from fwjax.active_set.base import Store
 from fwjax.active_set.buffer import BufferStore, atom_shapes
 from fwjax.active_set.numbered import NumberedStore
+from fwjax.checksum import checksum
 from fwjax.control import when
 from fwjax.layout import Layout
 from fwjax.objectives.models import Image, Model
@@ -23,15 +24,16 @@ class Problem:
     domain: Set
     layout: Layout
     store: Store
+    checksum: jax.Array  # of the set
 
     @classmethod
     def of(cls, model: Model, domain: Set, layout: Layout, keep_atoms: bool) -> "Problem":
         numbering = domain._numbering(layout.zeros())
         if numbering is not None:
-            return cls(model, domain, layout, NumberedStore(numbering, layout))
-        # Two slots are x itself and the oracle's answer.
-        slots = _slots(model, domain, layout) if keep_atoms else 2
-        return cls(model, domain, layout, BufferStore(domain, layout, slots))
+            store: Store = NumberedStore(numbering, layout)
+        else:  # two slots are x itself and the oracle's answer
+            store = BufferStore(domain, layout, _slots(model, domain, layout) if keep_atoms else 2)
+        return cls(model, domain, layout, store, checksum(domain))
 
     def zero_image(self) -> Image:
         shapes = jax.eval_shape(self.model.lift, self.layout.vector())

@@ -18,7 +18,8 @@ from fwjax.methods.default import default_method
 from fwjax.methods.wrappers import Plan, Restarted, plan_of
 from fwjax.module import Number, PyTree, cast, is_valid
 from fwjax.numerics import epsilon, own_conventions
-from fwjax.objectives.models import Linear, Model
+from fwjax.objectives.composed import Linear
+from fwjax.objectives.models import Model
 from fwjax.placement import in_shard_map, partitioned_by_compiler, varying_axes
 from fwjax.problem import Problem
 from fwjax.request import Request, make_request

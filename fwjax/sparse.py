@@ -1,9 +1,13 @@
 """A matrix held as its non-zero entries."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
 from fwjax.module import Record, static
+
+LANES = 4
 
 
 def take(values: Array, index: Array) -> Array:
@@ -29,7 +33,13 @@ class SparseMatrix(Record):
         return accumulate(self.values * take(vector, self.cols), self.rows, self.shape[0])
 
     def __rmatmul__(self, vector: Array) -> Array:
-        return accumulate(self.values * take(vector, self.rows), self.cols, self.shape[1])
+        terms, width = self.values * take(vector, self.rows), self.shape[1]
+        if terms.size < 2 * LANES * width:
+            return accumulate(terms, self.cols, width)
+        # Neighbours often share a column, and would wait for each other to add to one total.
+        lane = jnp.arange(terms.size, dtype=self.cols.dtype) & (LANES - 1)
+        totals = accumulate(terms, self.cols * LANES + lane, width * LANES).reshape(width, LANES)
+        return functools.reduce(jnp.add, totals.T)
 
     def dense(self) -> Array:
         return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.cols].add(self.values)

@@ -1,20 +1,17 @@
 """What a solution remembers, and how much of that a later solve may trust."""
 
-import zlib
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.buffer import BufferStore
 from fwjax.control import select, when
 from fwjax.driver import State, refreshed
-from fwjax.hoist import Hoisted
 from fwjax.layout import flatten
 from fwjax.methods.base import Gaps
-from fwjax.module import PyTree
 from fwjax.numerics import dot, epsilon, ratio, take_finite
 from fwjax.objectives.models import Image
 from fwjax.problem import Problem
@@ -36,7 +33,7 @@ def remembered(problem: Problem, state: State) -> Memory:
         method=iterate.method_memory,
         progress=ledger.progress,
         size=size,
-        checksum=_checksum(problem.domain),
+        checksum=problem.checksum,
         gradient=problem.model.gradient(dual) if buffered and not _vouches(problem) else None,
     )
 
@@ -60,12 +57,12 @@ def inherited(problem: Problem, warm: Solution, cold: Start) -> Start:
     if alike and not isinstance(store, BufferStore):
         # Any weights are feasible, so they serve where x itself has left the set.
         if old.point is None:
-            unchanged = warm.memory.checksum == _checksum(problem.domain)
+            unchanged = warm.memory.checksum == problem.checksum
             active = select(unchanged | ~feasible, old, active)
         feasible = jnp.bool_(True)
     elif alike and isinstance(store, BufferStore):
         # Atoms of another set would falsify the gap, and equal numbers do not prove an equal set.
-        same = _usable(warm) & (warm.memory.checksum == _checksum(problem.domain))
+        same = _usable(warm) & (warm.memory.checksum == problem.checksum)
         if _vouches(problem):
             same &= feasible & store.holds_all(old)
         else:
@@ -82,9 +79,7 @@ def with_memory(
     iterate, memory = refreshed(problem, state.iterate), warm.memory
     value, size, _ = _magnitude(problem, iterate.image, memory.clock)
     close = abs(value - warm.fun) + abs(size - memory.size) <= 64 * epsilon(size) * size
-    same = (
-        close & (warm.status == Status.MAX_STEPS) & (memory.checksum == _checksum(problem.domain))
-    )
+    same = close & (warm.status == Status.MAX_STEPS) & (memory.checksum == problem.checksum)
 
     # The tolerance must be no looser than a cold start's. Where that start is unknown, the scale
     # at least follows a problem that has become orders of magnitude smaller.
@@ -145,20 +140,3 @@ def _magnitude(problem: Problem, image: Image, clock: Array) -> tuple[Array, Arr
     model = problem.model.at_step(clock)[0]
     value, dual = model.evaluate(image)
     return value, abs(value) + dot(abs(dual), abs(model.primal(image))), dual
-
-
-def _checksum(tree: PyTree) -> Array:
-    """A hash of the numbers and the traced functions in `tree`."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Hoisted))
-    programs = "".join(str(node.jaxpr) for node in nodes if isinstance(node, Hoisted))
-    total = jnp.uint32(zlib.crc32(programs.encode()))
-    for leaf in jax.tree.leaves(tree):
-        if jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        leaf = jnp.asarray(leaf)
-        leaf = leaf if leaf.dtype.itemsize >= 4 else leaf.astype(jnp.float32)
-        words = lax.bitcast_convert_type(leaf, jnp.uint32).ravel()
-        places = 2 * jnp.arange(words.size, dtype=jnp.uint32) + 0x2545F491
-        mixed = (words ^ (words >> 16)) * places
-        total = total * 31 + jnp.sum(mixed ^ (mixed >> 13), dtype=jnp.uint32)
-    return total

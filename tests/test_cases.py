@@ -14,6 +14,7 @@ from fwjax import Status
 
 METHODS = {
     "default": None,
+    "read": fw.FullyCorrective(),
     "restarted": fw.Restarted(fw.AwayStep()),
     "pairwise": fw.Pairwise(),
     "blended": fw.BlendedPairwise(fw.steps.Adaptive()),
@@ -31,11 +32,16 @@ def family(x, target, weight, linear, constant):
     return constant + weight * jnp.sum((x - target) ** 2) / 2 + linear @ x
 
 
+# The solver reads `family` as a quadratic, and cannot see into this, so it must search.
+hidden_family = jax.checkpoint(family)
+
+
 def solve(domain, x0, method, target=0.0, weight=1.0, linear=0.0, constant=0.0, **options):
     x0 = np.asarray(x0, options.pop("dtype", float))
     target, linear = (np.broadcast_to(v, x0.shape).astype(x0.dtype) for v in (target, linear))
     args = (target, float(weight), linear, float(constant))
-    return fw.minimize(family, domain, x0, args=args, method=method, **options)
+    fun = family if method is METHODS["read"] else hidden_family
+    return fw.minimize(fun, domain, x0, args=args, method=method, **options)
 
 
 @pytest.mark.parametrize("ball", [fw.L2Ball(1.0), fw.LpBall(1.0, 3)], ids=["l2", "l3"])
@@ -119,6 +125,21 @@ def test_f_never_sees_a_point_outside_its_domain(method):
     jax.effects_barrier()
     assert_allclose(sol.x, [0.5, 0.5, 0], atol=1e-7)
     assert sol.fun == pytest.approx(0.70710678) and min(least) >= 0
+
+
+def congestion(flow, toll):
+    return jnp.sum(flow**1.5 + toll * flow)
+
+
+def test_a_loss_that_is_undefined_just_beyond_the_set(method):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        A, toll = rng.random((30, 20)) * (rng.random((30, 20)) < 0.15), 3 * rng.random(30)
+        A[0] += 0.1
+        objective, x0 = fw.LinearModel(congestion, A, toll), np.full(20, 0.05)
+        x = fw.minimize(objective, fw.Simplex(), x0, method=method).check().x
+        gradient = (1.5 * np.sqrt(A @ x) + toll) @ A
+        assert gradient @ x - gradient.min() < 1e-7
 
 
 def barrier(x):

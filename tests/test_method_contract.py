@@ -124,6 +124,7 @@ def test_supports_inside_and_beyond_the_working_set(form):
     data = sparse.random(500, 400, 0.1, random_state=0, data_rvs=rng.standard_normal)
     target, dense = rng.standard_normal(500), data.toarray()
 
+    @jax.checkpoint  # hides its structure from the solver
     def plain(x, A):
         return jnp.sum((A @ x - target) ** 2) / 2
 
@@ -139,6 +140,31 @@ def test_supports_inside_and_beyond_the_working_set(form):
             assert lasso_gap(matrix, target, x, radius) <= 1.001e-8
             sizes.append(np.count_nonzero(x))
         assert sizes[0] < 60 and sizes[1] > 256
+
+
+def test_an_easy_working_set_is_finished_in_one_step():
+    matrix = np.random.default_rng(0).standard_normal((400, 300))
+    target = matrix[:, :10].sum(1)
+    sol = fw.minimize(fw.LeastSquares(matrix, target), fw.L1Ball(8.0)).check()
+    assert sol.steps == 1 and lasso_gap(matrix, target, sol.x, 8) <= 1e-8
+
+
+def test_a_large_quadratic_that_is_not_symmetric_with_few_and_many_atoms():
+    factor = np.random.default_rng(0).standard_normal((900, 300)) / 30
+    S, c = factor.T @ factor, np.cos(np.arange(300))
+
+    def solve(Q, weight):
+        return fw.minimize(fw.Quadratic(Q, weight * c), fw.Simplex(axis=1), np.zeros((5, 60))).x
+
+    weights = np.array([1.0, 1e-4])
+    for Q in (S, 2 * np.triu(S) - np.diag(np.diag(S))):
+        together = jax.vmap(solve, (None, 0))(Q, weights)
+        for weight, batched in zip(weights, together, strict=True):
+            x = solve(Q, weight)
+            gradient = (S @ x.ravel() + weight * c).reshape(5, 60)
+            assert np.sum(gradient * x) - gradient.min(1).sum() < 1e-7
+            assert_allclose(batched, x, atol=1e-6)
+    assert np.count_nonzero(together[0]) < 60 and np.count_nonzero(together[1]) > 240
 
 
 def test_sparse_data_is_never_made_dense():

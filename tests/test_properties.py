@@ -94,7 +94,7 @@ METHODS = {
     "lazy": fw.Lazy(fw.BlendedPairwise()),
     "vanilla": fw.FrankWolfe(fw.steps.OpenLoop()),
 }
-LOSSES = ["squares", "quadratic", "logistic", "power", "plain"]
+LOSSES = ["squares", "quadratic", "logistic", "power", "plain", "read"]
 
 
 def programs():
@@ -102,7 +102,7 @@ def programs():
     pairs = itertools.product(
         enumerate(SETS), enumerate(METHODS), enumerate(["float64", "float32"])
     )
-    return [(LOSSES[(i + j + 2 * k) % 5], s, m, d) for (i, s), (j, m), (k, d) in pairs]
+    return [(LOSSES[(i + j + 3 * k) % 6], s, m, d) for (i, s), (j, m), (k, d) in pairs]
 
 
 PROBLEMS = int(os.environ.get("FWJAX_PROBLEMS", 0))
@@ -117,6 +117,9 @@ def contains(domain, x):
 
 def plain(x, A, b):
     return jnp.sum((A @ x.ravel() - b) ** 2) / 2
+
+
+hidden = jax.checkpoint(plain)  # the solver cannot read its structure
 
 
 def draw_data(rng, kind):
@@ -192,7 +195,8 @@ def test_the_certificate_is_true(loss, name, method, dtype, record_property):
             "quadratic": lambda: (fw.Quadratic((wide.T @ wide).astype(dtype), -target @ wide), ()),
             "logistic": lambda: (fw.Logistic(A, b), ()),
             "power": lambda: (fw.PowerLoss(A, b, 1.5), ()),
-            "plain": lambda: (plain, (A, b)),
+            "plain": lambda: (hidden, (A, b)),
+            "read": lambda: (plain, (A, b)),
         }[loss]()
         domain, options = shape.build(radius), {"method": METHODS[method], "max_steps": 3000}
         sol = jax.device_get(fw.minimize(fun, domain, x0, args=args, history=2, **options))

@@ -5,12 +5,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from fwjax.active_set.base import ActiveSet, one_hot
+from fwjax.control import when
 from fwjax.module import Module, Record
-from fwjax.numerics import argmin, ratio
+from fwjax.numerics import argmin, in_one_pass, ratio
 from fwjax.objectives.models import Image, along
 from fwjax.problem import Problem
 from fwjax.steps import Exact, Line, StepRule
@@ -42,35 +42,36 @@ class Iterate(Record):
 
 
 class Gaps(NamedTuple):
-    """What the scores say. `toward` and `away` hold an index for each block."""
+    """What the scores say about the weights."""
 
     scores: Array  # ⟨∇f(x), atom⟩, less the least in its block
-    toward: Array  # the Frank-Wolfe vertex v
-    away: Array  # the active vertex s with the worst score
+    weights: Array
+    support: Array  # how many weights are positive
     frank_wolfe: Array  # ⟨∇f(x), x − v⟩
     strong: Array  # the strong Wolfe gap ⟨∇f(x), s − v⟩
 
     @classmethod
     def of(cls, scores: Array, weights: Array) -> "Gaps":
-        def better(a: tuple, b: tuple) -> tuple:
-            first = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
-            return lax.select(first, a[0], b[0]), lax.select(first, a[1], b[1])
-
-        # One pass finds the least score and the largest active one, with their places.
-        places, none = (
-            lax.broadcasted_iota(jnp.int32, scores.shape, 1),
-            np.int32(scores.shape[1] - 1),
-        )
-        top = scores.dtype.type(np.inf)
-        low, toward, minus_high, away = lax.reduce(
-            (scores, places, jnp.where(weights > 0, -scores, top), places),
-            (top, none, top, none),
-            lambda a, b: (*better(a[:2], b[:2]), *better(a[2:], b[2:])),
-            (1,),
-        )
+        active = weights > 0
+        low, minus_high = in_one_pass(minima=(scores, jnp.where(active, -scores, jnp.inf)), axis=1)
         # Sums of non-negative terms: no gap is a small difference of large numbers.
-        scores = jnp.where(places == toward[:, None], 0 * scores, abs(scores - low[:, None]))
-        return cls(scores, toward, away, jnp.sum(weights * scores), -jnp.sum(minus_high + low))
+        scores = jnp.where(scores <= low[:, None], 0 * scores, abs(scores - low[:, None]))
+        gap, support = in_one_pass(sums=(weights * scores, active))
+        return cls(scores, weights, support, gap, -jnp.sum(minus_high + low))
+
+    @property
+    def toward(self) -> Array:
+        """In each block, the Frank-Wolfe vertex v."""
+        return argmin(self.scores)
+
+    @property
+    def away(self) -> Array:
+        """In each block, the active vertex s with the worst score."""
+        return argmin(jnp.where(self.weights > 0, -self.scores, jnp.inf))
+
+    @property
+    def best_active(self) -> Array:
+        return argmin(jnp.where(self.weights > 0, self.scores, jnp.inf))
 
 
 class View(NamedTuple):
@@ -161,18 +162,20 @@ def between(
     return Move(shift, change, limit, jnp.where(lose == 0, StepKind.FRANK_WOLFE, away_kind))
 
 
-def best_active(view: View) -> Array:
-    return argmin(jnp.where(view.iterate.active.weights > 0, view.gaps.scores, jnp.inf))
-
-
 def line_of(problem: Problem, view: View, move: Move) -> Line:
-    store, active = problem.store, view.iterate.active
+    model, store, active = problem.model, problem.store, view.iterate.active
 
-    def landing(size: Array) -> Image:
-        if problem.model.cached:
-            return along(view.iterate.image, size, move.change)
-        return store.point(store.moved(active, move.shift, size))
+    def image_at(size: Array) -> Image:
+        return model.lift(store.point(store.moved(active, move.shift, size)))
 
+    end = None
+    if not model.cached:
+        end = image_at(move.limit)
+    elif not model.defined_everywhere:
+        # Rounding may take a cached image just past the edge of f's domain.
+        end = along(view.iterate.image, move.limit, move.change)
+        value, dual = model.evaluate(end)
+        end = when(jnp.isnan(value + jnp.sum(abs(dual))), lambda _: image_at(move.limit), end)
     return Line(
         value=view.value,
         slope=jnp.sum(move.shift * view.gaps.scores),
@@ -181,24 +184,23 @@ def line_of(problem: Problem, view: View, move: Move) -> Line:
         gap=view.gaps.frank_wolfe,
         lower_bound=view.lower_bound,
         squared_length=lambda: jnp.sum(store.displacement(active, move.shift) ** 2),
-        _model=problem.model,
+        _model=model,
         _image=view.iterate.image,
         _change=move.change,
-        _end=None if problem.model.cached else landing(move.limit),
-        _landing=landing,
+        _end=end,
+        _recomputed=None if model.cached else image_at,
     )
 
 
 def take_move(problem: Problem, view: View, move: Move, rule: StepRule) -> Step:
-    iterate = view.iterate
-    size, memory = rule._safe_size(line_of(problem, view, move), iterate.rule_memory)
-    active = problem.store.moved(iterate.active, move.shift, size)
-    if problem.model.cached:
-        # A long away step multiplies the error in the image by its size.
-        image, drift = along(iterate.image, size, move.change), iterate.drift + 1 + size
-    else:
-        image, drift = problem.store.point(active), iterate.drift
+    iterate, line = view.iterate, line_of(problem, view, move)
+    size, memory = rule._safe_size(line, iterate.rule_memory)
+    moved = iterate._replace(
+        active=problem.store.moved(iterate.active, move.shift, size),
+        image=line._landing(size),
+        # A long away step multiplies the error in a cached image by its size.
+        drift=iterate.drift + 1 + size if problem.model.cached else iterate.drift,
+        rule_memory=memory,
+    )
     dropped = (move.kind != StepKind.FRANK_WOLFE) & (size >= move.limit)
-    kind = jnp.where(dropped, StepKind.DROP, move.kind).astype(jnp.int32)
-    moved = iterate._replace(active=active, image=image, drift=drift, rule_memory=memory)
-    return Step(moved, size, kind)
+    return Step(moved, size, jnp.where(dropped, StepKind.DROP, move.kind).astype(jnp.int32))

@@ -16,7 +16,6 @@ from fwjax.methods.base import (
     Step,
     StepKind,
     View,
-    best_active,
     between,
     take_move,
 )
@@ -93,7 +92,7 @@ class BlendedPairwise(Method):
     """
 
     def _move(self, problem: Problem, view: View) -> Move:
-        gaps, local = view.gaps, best_active(view)
+        gaps, local = view.gaps, view.gaps.best_active
         local_gap = gaps.strong - jnp.sum(one_hot(local, gaps.scores) * gaps.scores)
         stay = local_gap >= gaps.frank_wolfe
         toward = jnp.where(stay, local, gaps.toward)

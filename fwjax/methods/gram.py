@@ -13,7 +13,8 @@ from jax.scipy.linalg import cho_solve
 
 from fwjax.control import loop, when
 from fwjax.cpu import one_by_one, one_kernel
-from fwjax.numerics import argmin, dot, epsilon, ratio
+from fwjax.methods.aim import Aim
+from fwjax.numerics import argmin, dot, epsilon, in_one_pass, ratio
 
 SWEEPS = 12  # pairwise steps for each atom between two factorisations, which cost about as much
 
@@ -24,7 +25,7 @@ class _Point(NamedTuple):
 
 
 @one_by_one
-def minimise_gram(matrix: Array, weights: Array, slopes: Array, tolerance: Array) -> Array:
+def minimise_gram(matrix: Array, weights: Array, slopes: Array, aim: Aim) -> Array:
     """A feasible shift d of the weights that nearly minimises ⟨slopes, d⟩ + ½⟨d, matrix d⟩."""
     size = len(weights)
     pairwise = one_kernel(_pairwise) if size >= 32 else _pairwise
@@ -32,61 +33,61 @@ def minimise_gram(matrix: Array, weights: Array, slopes: Array, tolerance: Array
     def turn(carry: tuple) -> tuple:
         point, blocked, damping, count, _ = carry
         budget = jnp.where(blocked, 0, SWEEPS * size)
-        point, spread = pairwise(matrix, weights, point, tolerance, budget)
-        going = (spread > tolerance) & (count < size + 16)
+        point, spread = pairwise(matrix, weights, point, aim, budget)
+        going = (spread > aim.needed) & (count < size + 16)
         solved = when(
             going, lambda old: _newton(matrix, weights, old[0], old[2]), (point, blocked, damping)
         )
         return *solved, count + 1, going
 
-    start, damping = _Point(jnp.zeros_like(weights), slopes), jnp.full_like(tolerance, 4)
+    start, damping = _Point(jnp.zeros_like(weights), slopes), jnp.full_like(aim.needed, 4)
     carry = (start, jnp.bool_(False), damping, jnp.int32(0), jnp.bool_(True))
     return loop(lambda carry: carry[-1], turn, carry)[0].shift
 
 
-def _extremes(values: Array, allowed: Array) -> tuple[Array, Array]:
-    """The places of about the least value and about the largest allowed one, in a single pass.
+def _extremes(values: Array, allowed: Array) -> tuple[Array, Array, Array]:
+    """The places of about the least value and the largest allowed one; how many are allowed.
 
-    Integers in the order of the floats carry the place in their last bits.
+    One pass suffices, as integers in the order of the floats carry the place in their last bits.
     """
     kind = jnp.iinfo(f"int{8 * values.dtype.itemsize}")
     least, most = kind.dtype.type(kind.min), kind.dtype.type(kind.max)
     last_bits = (1 << len(values).bit_length()) - 1
     bits = lax.bitcast_convert_type(values, kind.dtype)
     keys = jnp.where(bits < 0, bits ^ most, bits) & ~last_bits | lax.iota(kind.dtype, len(values))
-    low, high = lax.reduce(
-        (keys, jnp.where(allowed, keys, least)),
-        (most, least),
-        lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])),
+    low, high, count = lax.reduce(
+        (keys, jnp.where(allowed, keys, least), allowed.astype(kind.dtype)),
+        (most, least, kind.dtype.type(0)),
+        lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1]), a[2] + b[2]),
         (0,),
     )
-    return (low & last_bits).astype(jnp.uint32), (high & last_bits).astype(jnp.uint32)
+    return (low & last_bits).astype(jnp.uint32), (high & last_bits).astype(jnp.uint32), count
 
 
 def _pairwise(
-    matrix: Array, weights: Array, point: _Point, tolerance: Array, budget: Array
+    matrix: Array, weights: Array, point: _Point, aim: Aim, budget: Array
 ) -> tuple[_Point, Array]:
     """Exact pairwise steps until the strong Wolfe gap, which is returned too, is small."""
     places = jnp.arange(len(weights), dtype=jnp.uint32)
 
-    def surveyed(shift: Array, slopes: Array, count: Array) -> tuple:
-        toward, away = _extremes(slopes, weights + shift > 0)
-        return shift, slopes, count, toward, away, slopes[away] - slopes[toward]
+    def surveyed(shift: Array, slopes: Array, count: Array, pace: Array) -> tuple:
+        toward, away, support = _extremes(slopes, weights + shift > 0)
+        spread, support = slopes[away] - slopes[toward], support.astype(slopes.dtype)
+        # With little correlation, two steps for each active atom gain a digit.
+        going, pace = aim.pursued(spread, pace, support / (support + 1), support / len(weights))
+        return shift, slopes, count, pace, toward, away, spread, going & (count < budget)
 
     def step(carry: tuple) -> tuple:
-        shift, slopes, count, v, s, spread = carry
+        shift, slopes, count, pace, v, s, spread, _ = carry
         held, curvature = weights[s] + shift[s], matrix[v, v] + matrix[s, s] - 2 * matrix[v, s]
         size = jnp.where(curvature * held > spread, spread / curvature, held)
         left = jnp.where(size < held, shift[s] - size, -weights[s])
         shift = jnp.where(places == s, left, jnp.where(places == v, shift + size, shift))
         # Slopes near zero keep the digits by which they differ.
-        return surveyed(shift, slopes - slopes[v] + size * (matrix[v] - matrix[s]), count + 1)
+        return surveyed(shift, slopes - slopes[v] + size * (matrix[v] - matrix[s]), count + 1, pace)
 
-    def going(carry: tuple) -> Array:
-        return (carry[-1] > tolerance) & (carry[2] < budget)
-
-    end = loop(going, step, surveyed(*point, jnp.int32(0)))
-    return _Point(*end[:2]), end[-1]
+    end = loop(lambda carry: carry[-1], step, surveyed(*point, jnp.int32(0), aim.needed))
+    return _Point(*end[:2]), end[-2]
 
 
 def _newton(
@@ -109,16 +110,12 @@ def _newton(
     inner = cho_solve((factor, True), descent)
     step = jnp.where(places == pivot, -jnp.sum(inner), inner)
 
-    bend, fall = dot(matrix, step), dot(descent, inner)
-    room = ratio(held, -step, jnp.inf)
-    size = jnp.minimum(ratio(fall, dot(step, bend), jnp.inf), jnp.min(room))
+    bend, room = dot(matrix, step), ratio(held, -step, jnp.inf)
+    fall, curvature, limit = in_one_pass(sums=(descent * inner, step * bend), minima=(room,))
+    size = jnp.minimum(ratio(fall, curvature, jnp.inf), limit)
     useful = (fall > 0) & (size < jnp.inf)
     shift = jnp.where(room <= size, -weights, point.shift + size * step)
     moved = _Point(
         jnp.where(useful, shift, point.shift), point.slopes + jnp.where(useful, size * bend, 0)
     )
-    return (
-        moved,
-        useful & (jnp.min(room) <= size),
-        jnp.where(jnp.isnan(fall), 100 * damping, damping),
-    )
+    return moved, useful & (limit <= size), jnp.where(jnp.isnan(fall), 100 * damping, damping)

@@ -8,6 +8,7 @@ from jax import Array
 
 from fwjax.active_set.base import ActiveSet, one_hot
 from fwjax.control import loop, when
+from fwjax.methods.aim import Aim
 from fwjax.methods.base import Gaps, View
 from fwjax.methods.regions import Region
 from fwjax.numerics import ratio, take_finite
@@ -26,30 +27,30 @@ class Correction(NamedTuple):
     finished: Array  # the search for the last Newton step kept within its budget
 
 
-def _pairwise_shift(gaps: Gaps, weights: Array) -> Array:
-    v, s = one_hot(gaps.toward, weights), one_hot(gaps.away, weights)
-    pull = jnp.sum(s * gaps.scores, axis=1, keepdims=True)
-    return (v - s) * jnp.sum(s * weights, axis=1, keepdims=True) * ratio(pull, jnp.max(pull))
+def _pairwise_shift(gaps: Gaps) -> Array:
+    v, s = one_hot(gaps.toward, gaps.weights), one_hot(gaps.away, gaps.weights)
+    pull, held = (jnp.sum(s * row, axis=1, keepdims=True) for row in (gaps.scores, gaps.weights))
+    return (v - s) * held * ratio(pull, jnp.max(pull))
 
 
 def correct(
-    region: Region, view: View, rule: StepRule, start: Correction, scores: Array, tolerance: Array
+    region: Region, view: View, rule: StepRule, start: Correction, gaps: Gaps, aim: Aim
 ) -> Correction:
-    """Lower f until the Frank-Wolfe gap over the region is at most `tolerance`."""
-    model, gaps = region.model, Gaps.of(scores, start.active.weights)
+    """Lower f until the Frank-Wolfe gap over the region meets the aim."""
+    model = region.model
     if model.quadratic:  # f is its own model, so the whole step is right
         hessian = region.hessian(start.image)
-        shift, finished = region.newton(hessian, start.active, start.image, gaps, tolerance)
+        shift, finished = region.newton(hessian, start.active, start.image, gaps, aim)
         moved = region.moved(start.active, take_finite(shift), 1)
-        size = jnp.any(moved.weights != start.active.weights).astype(tolerance.dtype)
+        size = jnp.any(moved.weights != start.active.weights).astype(shift.dtype)
         return start._replace(active=moved, image=region.image(moved), size=size, finished=finished)
 
     def step(now: Correction, hessian: Array | None, value: Array, gaps: Gaps) -> Correction:
-        shift, newton = _pairwise_shift(gaps, now.active.weights), jnp.bool_(False)
+        shift, newton = _pairwise_shift(gaps), jnp.bool_(False)
         finished = now.finished
         if hessian is not None:
-            target = jnp.maximum(tolerance, gaps.frank_wolfe / 100)
-            proposal, finished = region.newton(hessian, now.active, now.image, gaps, target)
+            target = jnp.maximum(aim.needed, gaps.frank_wolfe / 100)
+            proposal, finished = region.newton(hessian, now.active, now.image, gaps, Aim(target))
             newton = (jnp.sum(proposal * gaps.scores) < 0) & ~now.misled
             shift = jnp.where(newton, proposal, shift)
         size, memory = _searched(region, view, rule, now, value, gaps, shift, newton)
@@ -70,7 +71,7 @@ def correct(
         value, dual = model.evaluate(new.image)
         fresh = Gaps.of(region.scores(dual), new.active.weights)
         moving = jnp.any(new.active.weights != now.active.weights) | new.misled
-        going = moving & (fresh.frank_wolfe > tolerance) & (count < region.most_newton_steps)
+        going = moving & (fresh.frank_wolfe > aim.needed) & (count < region.most_newton_steps)
         stale = fresh.frank_wolfe > STALE * gaps.frank_wolfe
         return new, hessian, stale, value, fresh, count + 1, going
 
@@ -97,6 +98,7 @@ def _searched(
     def landing(size: Array) -> Image:
         return region.image(region.moved(now.active, shift, size))
 
+    end = landing(one)
     line = Line(
         value=value,
         slope=jnp.sum(shift * gaps.scores),
@@ -108,10 +110,10 @@ def _searched(
         _model=model,
         _image=now.image,
         _change=change,
-        _end=None if model.cached else landing(one),
-        _landing=landing,
+        _end=end,
+        _recomputed=landing,
     )
     # Prefer the whole Newton step: only it sets weights exactly to zero.
-    end_value, end_slope = line._on(landing(one))
+    end_value, end_slope = line._on(end)
     whole = newton & (abs(end_slope) < -line.slope / 2) & (end_value <= value + line._allowance())
     return when(~whole, lambda old: rule._safe_size(line, old[1]), (one, now.rule_memory))

@@ -11,44 +11,54 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax.control import loop
-from fwjax.numerics import epsilon, ratio
+from fwjax.methods.aim import Aim
+from fwjax.methods.base import Gaps
+from fwjax.numerics import epsilon, in_one_pass, ratio
 
 MEMORY = 0.85  # a step onto a new face may raise the quadratic, up to its moving average
+QUICK = 0.6  # a quick search cuts the gap to this share with each product
 
 
 class _Search(NamedTuple):
     shift: Array
     slopes: Array  # less the least in each block
-    gap: Array
     value: Array
     average: Array
     scale: Array
     direction: Array
     bend: Array  # the product with the direction
     softness: Array  # one over the direction's curvature; zero unless the next may be conjugate
+    pace: Array
     turns: Array
+    going: Array
 
 
-def _total(values: Array) -> Array:
-    return jnp.sum(values, axis=1, keepdims=True)
+def _projected(held: Array, slopes: Array, softness: Array) -> tuple[Array, Array]:
+    """The feasible d that minimises ⟨slopes, d⟩ + ½Σ d²/softness, and whether it keeps the face.
 
+    Atoms that keep some weight move by softness · (level − slope). Newton's method finds the
+    level of each block: from the second trial on it falls, until it is exact.
+    """
 
-def _projected(held: Array, slopes: Array, softness: Array) -> Array:
-    """The feasible d that minimises ⟨slopes, d⟩ + ½Σ d²/softness."""
+    def moves(level: Array) -> Array:
+        return jnp.maximum(softness * (level - slopes), -held)
 
     def refine(carry: tuple) -> tuple:
-        free, _, count, _ = carry
-        soft = jnp.where(free, softness, 0)
-        level = _total(jnp.where(free, softness * slopes, held)) / _total(soft)
-        step = softness * (level - slopes)
-        now_free = held + step > 0
-        return now_free, step, count + 1, jnp.any(now_free != free) & (count < 50)
+        _, level, _, _, count, _ = carry
+        step = jnp.where(count > 0, moves(level), 0)
+        free = held + step > 0
+        terms = jnp.where(free, softness * slopes, held), jnp.where(free, softness, 0)
+        totals = in_one_pass(sums=(*terms, step, free != (held > 0)), axis=1)
+        pull, soft, excess, changes = (total[:, None] for total in totals)
+        going = (count == 0) | (jnp.any(abs(pull / soft - level) > 0) & (count < 50))
+        return level, pull / soft, excess / soft, changes, count + 1, going
 
-    start = (held > 0, jnp.zeros_like(held), jnp.int32(0), jnp.bool_(True))
-    free, step, _, _ = loop(lambda carry: carry[-1], refine, start)
+    zeros = jnp.zeros_like(held[:, :1])
+    start = (zeros, zeros, zeros, zeros.astype(jnp.int32), jnp.int32(0), jnp.bool_(True))
+    level, _, error, changes, _, _ = loop(lambda carry: carry[-1], refine, start)
+    step = moves(level)
     # The softest atoms carry the rounding error of the level, so they give it back.
-    step, soft = jnp.maximum(step, -held), jnp.where(free, softness, 0)
-    return step - soft * ratio(_total(step), _total(soft))
+    return step - jnp.where(held + step > 0, softness * error, 0), ~jnp.any(changes)
 
 
 def minimise_products(
@@ -56,10 +66,13 @@ def minimise_products(
     diagonal: Array,
     weights: Array,
     slopes: Array,
-    tolerance: Array,
+    aim: Aim,
     budget: Array | int,
 ) -> tuple[Array, Array]:
-    """A feasible d that lowers ⟨slopes, d⟩ + ½⟨d, times(d)⟩, and whether the budget sufficed."""
+    """A feasible d that lowers ⟨slopes, d⟩ + ½⟨d, times(d)⟩, and whether the budget sufficed.
+
+    The slopes are scaled so that their strong Wolfe gap is one.
+    """
     eps = epsilon(weights)
     # An atom of no curvature, such as the origin, is made soft enough to stay out of the way.
     top = jnp.max(diagonal)
@@ -70,39 +83,56 @@ def minimise_products(
 
     def step(s: _Search) -> _Search:
         held = jnp.maximum(weights + s.shift, 0)
-        plain = _projected(held, s.slopes, s.scale * softness)
+        plain, same_face = _projected(held, s.slopes, s.scale * softness)
         plain_bend = times(plain)
-        same_face = jnp.all((held + plain > 0) == (held > 0))
-        overlap = jnp.where(same_face, jnp.sum(plain * s.bend) * s.softness, 0)
+        overlap, length, plain_curvature = in_one_pass(
+            sums=(plain * s.bend, plain**2 / softness, plain * plain_bend)
+        )
+        overlap = jnp.where(same_face, overlap * s.softness, 0)
         direction, bend = plain - overlap * s.direction, plain_bend - overlap * s.bend
 
-        fall, curvature = -jnp.sum(s.slopes * direction), jnp.sum(direction * bend)
-        best, room = ratio(fall, curvature, jnp.inf), ratio(held, -direction, jnp.inf)
+        room = ratio(held, -direction, jnp.inf)
+        fall, curvature, limit = in_one_pass(
+            sums=(-s.slopes * direction, direction * bend), minima=(room,)
+        )
+        best = ratio(fall, curvature, jnp.inf)
         whole = ~same_face & (s.value - fall + curvature / 2 < s.average)
-        size = jnp.where(whole, 1, jnp.minimum(best, jnp.where(same_face, jnp.min(room), 1)))
+        size = jnp.where(whole, 1, jnp.minimum(best, jnp.where(same_face, limit, 1)))
         moving = (fall > 0) & (size < jnp.inf)
         size = jnp.where(moving, size, 0)
 
-        shift = jnp.where(moving & (room <= size), -weights, s.shift + size * direction)
-        slopes = s.slopes + size * bend
-        slopes -= jnp.min(slopes, axis=1, keepdims=True)
+        shift = jnp.where(room <= size, -weights, s.shift + size * direction)
+        shift = jnp.where(moving, shift, s.shift)
+        gaps = Gaps.of(s.slopes + size * bend, weights + shift)
+        going, pace = aim.pursued(gaps.frank_wolfe, s.pace, QUICK, gaps.support / weights.size)
         value = s.value - size * (fall - size * curvature / 2)
-        scale = ratio(jnp.sum(plain**2 / softness), jnp.sum(plain * plain_bend), 16 * s.scale)
         return _Search(
-            shift=jnp.where(moving, shift, s.shift),
-            slopes=slopes,
-            gap=jnp.where(moving, jnp.sum((weights + shift) * slopes), 0),
+            shift=shift,
+            slopes=gaps.scores,
             value=value,
             average=MEMORY * s.average + (1 - MEMORY) * value,
-            scale=jnp.minimum(scale, longest),
+            scale=jnp.minimum(ratio(length, plain_curvature, 16 * s.scale), longest),
             direction=direction,
             bend=bend,
             softness=jnp.where(same_face & (size == best), ratio(1, curvature), 0),
+            pace=pace,
             turns=s.turns + 1,
+            going=moving & going & (s.turns + 1 < budget),
         )
 
-    zeros, zero = jnp.zeros_like(weights), jnp.zeros_like(tolerance)
-    gap = jnp.sum(weights * slopes)
-    start = _Search(zeros, slopes, gap, zero, zero, zero + 1, zeros, zeros, zero, jnp.int32(0))
-    end = loop(lambda s: (s.gap > tolerance) & (s.turns < budget), step, start)
+    zeros, zero = jnp.zeros_like(weights), jnp.zeros_like(aim.needed)
+    start = _Search(
+        shift=zeros,
+        slopes=slopes,
+        value=zero,
+        average=zero,
+        scale=zero + 1,
+        direction=zeros,
+        bend=zeros,
+        softness=zero,
+        pace=aim.needed,
+        turns=jnp.int32(0),
+        going=aim.needed < 1,
+    )
+    end = loop(lambda s: s.going, step, start)
     return end.shift, end.turns < budget

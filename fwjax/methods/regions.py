@@ -8,6 +8,7 @@ from jax import Array
 
 from fwjax.active_set.base import ActiveSet, shifted
 from fwjax.active_set.numbered import NumberedStore
+from fwjax.methods.aim import Aim
 from fwjax.methods.base import Gaps
 from fwjax.methods.gram import minimise_gram
 from fwjax.methods.products import minimise_products
@@ -41,7 +42,7 @@ class Region:
         raise NotImplementedError
 
     def newton(
-        self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, tolerance: Array
+        self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, aim: Aim
     ) -> tuple[Array, Array]:
         """The shift that minimises f's quadratic model, and whether that search finished."""
         curvature, unit = self.model.curvature(image), gaps.strong  # keeps squares in range
@@ -49,7 +50,8 @@ class Region:
         def times(shift: Array) -> Array:
             return self.scores(curvature(self.change(active, shift))) / unit
 
-        problem = hessian / unit, active.weights, gaps.scores / unit, tolerance / unit
+        aim = jax.tree.map(lambda gap: gap / unit, aim)
+        problem = hessian / unit, active.weights, gaps.scores / unit, aim
         return minimise_products(times, *problem, self.most_products)
 
 
@@ -57,9 +59,9 @@ class WithGram(Region):
     """A region of one block, whose `hessian` is the whole matrix."""
 
     def newton(
-        self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, tolerance: Array
+        self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, aim: Aim
     ) -> tuple[Array, Array]:
-        shift = minimise_gram(hessian, active.weights[0], gaps.scores[0], tolerance)
+        shift = minimise_gram(hessian, active.weights[0], gaps.scores[0], aim)
         return shift[None], jnp.bool_(True)
 
 

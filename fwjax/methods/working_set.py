@@ -12,6 +12,7 @@ from fwjax.methods.base import Gaps
 from fwjax.methods.regions import DenseColumns, Region, SparseColumns
 from fwjax.numerics import ratio
 from fwjax.objectives.matrices import Sparse
+from fwjax.objectives.models import Image
 from fwjax.problem import Problem
 from fwjax.sets.numbering import Numbering
 
@@ -57,16 +58,16 @@ class WorkingSet:
     def holds_all(self) -> bool:
         return self.capacity == self.problem.store.shape[1] and self._sparse_data is None
 
-    def has_room(self, active: ActiveSet) -> Array:
+    def has_room(self, gaps: Gaps) -> Array:
         """Whether it can hold the support and some more."""
-        spare = max(self.capacity // 32, 1) if self.capacity < active.weights.shape[1] else 0
-        return jnp.sum(active.weights > 0, dtype=jnp.float32) <= self.capacity - spare
+        spare = max(self.capacity // 32, 1) if self.capacity < gaps.weights.shape[1] else 0
+        return gaps.support <= self.capacity - spare
 
-    def choose(self, active: ActiveSet, gaps: Gaps) -> Array:
+    def choose(self, gaps: Gaps) -> Array:
         """The active vertices, then those with the best scores."""
         pull = -jnp.minimum(ratio(gaps.scores[0], gaps.frank_wolfe), 1e30)
         # XLA has a fast top_k for float32 alone, and only while both its results are in use.
-        worth = jnp.where(active.weights[0] > 0, 1, pull).astype(jnp.float32)
+        worth = jnp.where(gaps.weights[0] > 0, 1, pull).astype(jnp.float32)
         best, index = lax.top_k(worth, self.capacity)
         return jnp.where(best <= 1, index, 0)
 
@@ -89,3 +90,16 @@ class WorkingSet:
         return SparseColumns(
             model, data.packed_columns(*numbering.axes(index), self._entries(data))
         )
+
+    def settled(self, active: ActiveSet, image: Image) -> tuple[Image, bool]:
+        """The image to carry on with, given a region's, and whether it has drifted from x's."""
+        model, store = self.problem.model, self.problem.store
+        if not model.cached:
+            return store.point(active), False
+        if self.capacity == 0 or (self.on_axes and model.lifts_exactly):
+            return image, False
+        # A sum of the atoms' images rounds unlike the image of x. But it saves a pass over the
+        # data, or completion's dense x, until the driver wants a verdict.
+        if self.on_axes or model.sampling is not None:
+            return image, True
+        return model.lift(store.point(active)), False

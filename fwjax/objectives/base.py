@@ -1,6 +1,5 @@
 """What the solver asks of an objective, and the objective that any function makes."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax.arrays import as_point
-from fwjax.hoist import Hoisted, Partial, hoist
+from fwjax.hoist import Partial
 from fwjax.layout import Layout, flatten
 from fwjax.module import Module, PyTree, cast, static
-from fwjax.objectives.models import Model, Plain, can_differentiate_twice
+from fwjax.objectives.composed import Plain
+from fwjax.objectives.losses import UserLoss
+from fwjax.objectives.models import Model
 
 
 class Objective(Module):
@@ -45,24 +46,6 @@ class Objective(Module):
         return None
 
 
-def hoist_scalar(name: str, function: Callable, example: Array) -> tuple[Hoisted, bool]:
-    """`function`, checked to give one real number, and whether it has a second derivative."""
-
-    def checked(x: Array) -> Array:
-        value = function(x)
-        if isinstance(value, tuple | list | dict) or value is None:
-            hint = "; pass has_aux=True if it returns (value, aux)" if name == "fun" else ""
-            raise ValueError(f"{name} must return a scalar, not {type(value).__name__}{hint}")
-        if jnp.shape(value) != ():
-            raise ValueError(f"{name} must return a scalar, not shape {jnp.shape(value)}")
-        if jnp.iscomplexobj(value):
-            raise ValueError(f"{name} must return a real scalar, not a complex one")
-        return jnp.asarray(value).astype(x.dtype)
-
-    hoisted = hoist(checked, example)
-    return hoisted, can_differentiate_twice(hoisted, example)
-
-
 class Function(Objective):
     """A user's `fun(x, *args)`."""
 
@@ -79,7 +62,7 @@ class Function(Objective):
 
     def _model(self, layout: Layout) -> Model:
         example = layout.vector()
-        return Plain(*hoist_scalar("fun", lambda x: self._call(layout.unflatten(x))[0], example))
+        return Plain(UserLoss.of("fun", lambda x: self._call(layout.unflatten(x))[0], example))
 
     def _in_dtype(self, dtype: Any) -> "Function":
         return self  # the arguments are the user's own

@@ -13,10 +13,12 @@ from fwjax.arrays import as_array, as_number, as_real, as_vector, check_scalar, 
 from fwjax.hoist import Partial
 from fwjax.layout import Layout
 from fwjax.module import Condition, Number, cast, require, static
-from fwjax.objectives.base import Objective, hoist_scalar
+from fwjax.objectives.base import Objective
+from fwjax.objectives.composed import Linear
 from fwjax.objectives.losses import LogisticLoss, PowerOfResidual, SquaredLoss, UserLoss
 from fwjax.objectives.matrices import Sampling, as_matrix, as_operator
-from fwjax.objectives.models import Linear, Model, QuadraticForm
+from fwjax.objectives.models import Model
+from fwjax.objectives.quadratic import QuadraticForm
 
 
 def _per_row(name: str, value: Any, matrix_name: str, matrix: Any) -> jax.Array:
@@ -142,7 +144,7 @@ class LinearModel(_OnMatrix):
 
     def _model(self, layout: Layout) -> Model:
         example = layout.vector(self.A.shape[0])
-        return Linear(UserLoss(*hoist_scalar("loss", self.loss, example)), as_operator(self.A))
+        return Linear(UserLoss.of("loss", self.loss, example), as_operator(self.A))
 
 
 class Quadratic(_OnMatrix):

@@ -61,9 +61,6 @@ class ApproximateOracle(UserSet):
     def lmo(self, direction: PyTree) -> PyTree:
         return self._answer(as_point("direction", direction), jnp.int32(0))[0]
 
-    def contains(self, x: PyTree) -> Array:
-        return super().contains(x) if self.member is None else jnp.asarray(self.member(x))
-
     def _search(self, direction: PyTree, query: Query) -> tuple[PyTree, Array]:
         return self._answer(direction, query.step)
 

@@ -8,16 +8,9 @@ from jax import Array, lax
 
 from fwjax.arrays import as_number
 from fwjax.module import Condition, Number
-from fwjax.numerics import norm, ratio, unit_scale
-from fwjax.sets.base import slack
+from fwjax.numerics import norm, normalised
+from fwjax.sets.base import HasRadius, slack
 from fwjax.sets.lp import exponent, lp_norm, lp_reach, project_lp, steepest
-from fwjax.sets.simplex import HasRadius
-
-
-def normalised(values: Array) -> Array:
-    """`values` over their Euclidean norm, at any scale; zero stays zero."""
-    values = unit_scale(values)
-    return ratio(values, jnp.sqrt(jnp.sum(values**2)))
 
 
 class HasExponent(HasRadius):

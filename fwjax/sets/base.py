@@ -1,5 +1,6 @@
 """What a set must do (`lmo`) and what it may declare that it can do."""
 
+from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -7,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from fwjax.arrays import as_point, check_scalar
-from fwjax.module import Module, PyTree, cast
+from fwjax.arrays import as_number, as_point, check_scalar
+from fwjax.module import Condition, Module, PyTree, cast, non_negative
 from fwjax.numerics import dot, epsilon, own_conventions
 from fwjax.sets.numbering import Numbering
 
@@ -197,6 +198,18 @@ class ArraySet(Set):
     def diameter(self, like: PyTree) -> Array:
         domain, array, _ = self._prepare("like", like)
         return domain._diameter(array)
+
+
+class HasRadius(ArraySet):
+    """The conversion and check of a `radius` field, for the sets that have one."""
+
+    _scalars: ClassVar[tuple[str, ...]] = ("radius",)
+
+    def _converted(self) -> dict[str, Any]:
+        return {"radius": as_number("radius", self.radius)}  # type: ignore[attr-defined]
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield non_negative("radius", self.radius)  # type: ignore[attr-defined]
 
 
 def joined(tree: PyTree) -> tuple[Array, Any]:

@@ -11,8 +11,7 @@ from fwjax.arrays import as_number
 from fwjax.control import repeat
 from fwjax.module import Condition, Number, PyTree, non_negative, require, static
 from fwjax.numerics import epsilon, ratio
-from fwjax.sets.base import joined, slack
-from fwjax.sets.simplex import HasRadius
+from fwjax.sets.base import HasRadius, joined, slack
 
 
 def ranked(values: Array, rank: Array) -> Array:

@@ -13,11 +13,9 @@ from jax.scipy.linalg import solve_triangular
 from fwjax.arrays import as_array, as_number
 from fwjax.control import loop
 from fwjax.module import Condition, Number, PyTree, cast, finite, non_negative, require
-from fwjax.numerics import dot, epsilon, norm, ratio, unit_scale
-from fwjax.sets.balls import normalised
-from fwjax.sets.base import joined, slack
+from fwjax.numerics import dot, epsilon, norm, normalised, ratio, unit_scale
+from fwjax.sets.base import HasRadius, joined, slack
 from fwjax.sets.lp import MAX_TURNS
-from fwjax.sets.simplex import HasRadius
 
 NOT_DEFINITE = "matrix must be positive definite"
 

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.control import loop
-from fwjax.numerics import dot, epsilon, ratio, scrambled
-from fwjax.sets.balls import normalised
+from fwjax.control import loop, select
+from fwjax.numerics import dot, epsilon, normalised, ratio, scrambled
 
 Operator = Callable[[Array], Array]
 
@@ -63,7 +62,7 @@ def _extend(operator: Operator, run: Lanczos, products: int) -> Lanczos:
 
 
 def _ritz(run: Lanczos) -> tuple[Array, Array, Array]:
-    """The Ritz values, rising, of which the last `count` are real; the top vector; its residual."""
+    """The Ritz values, rising, of which the last `turns` are real; the top vector; its residual."""
     places = jnp.arange(len(run.diagonal))
     below = jnp.where(run.scale > 0, -3 * run.scale, -1)
     couplings = jnp.where(places + 1 < run.turns, run.couplings, 0)[:-1]
@@ -89,7 +88,7 @@ def estimate_top(operator: Operator, hint: Array, known: Array, wanted: Any) -> 
         run, (vector, _, _), _, looks = carry
         # A full basis restarts from its best vector.
         full = run.turns == capacity
-        run = jax.tree.map(lambda a, b: jnp.where(full, a, b), _begin(vector, capacity), run)
+        run = select(full, _begin(vector, capacity), run)
         run = _extend(operator, run, STRIDE)
         values, vector, residual = _ritz(run)
         enough = jnp.minimum((values[-1] - known) / 10, roughest * run.scale)

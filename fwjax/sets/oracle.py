@@ -26,6 +26,9 @@ class UserSet(Set):
             raise TypeError(f"contains must be a function, not {type(contains).__name__}")
         self.__dict__.update(oracle=lmo, member=contains)
 
+    def contains(self, x: PyTree) -> Array:
+        return super().contains(x) if self.member is None else jnp.asarray(self.member(x))
+
 
 class Oracle(UserSet):
     """The set whose linear oracle is `lmo`, a JAX function from a direction to a minimising point.
@@ -40,9 +43,6 @@ class Oracle(UserSet):
 
     def lmo(self, direction: PyTree) -> PyTree:
         return shaped_like(self.oracle(direction), direction)
-
-    def contains(self, x: PyTree) -> Array:
-        return super().contains(x) if self.member is None else jnp.asarray(self.member(x))
 
     def _bound(self, like: PyTree) -> "TracedOracle":
         member = None if self.member is None else hoist(self.contains, like)

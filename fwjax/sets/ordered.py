@@ -12,8 +12,7 @@ from fwjax.arrays import as_vector
 from fwjax.control import loop
 from fwjax.module import Condition, PyTree, finite, non_negative, require
 from fwjax.numerics import argmin, dot, norm, ratio, unit_scale
-from fwjax.sets.base import ArraySet, slack
-from fwjax.sets.simplex import HasRadius
+from fwjax.sets.base import ArraySet, HasRadius, slack
 
 
 def _descending(values: Array) -> Array:

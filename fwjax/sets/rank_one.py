@@ -9,12 +9,11 @@ from jax import Array, lax
 from fwjax.arrays import as_number
 from fwjax.control import when
 from fwjax.module import Condition, Number, PyTree, non_negative
-from fwjax.numerics import dot, ratio, unit_scale
-from fwjax.sets.balls import normalised
-from fwjax.sets.base import ArraySet, Query, RankOne, joined
+from fwjax.numerics import dot, normalised, ratio, unit_scale
+from fwjax.sets.base import ArraySet, HasRadius, Query, RankOne, joined
 from fwjax.sets.krylov import Operator, bound_top, estimate_top
 from fwjax.sets.matrix_functions import eigh, map_eigenvalues, symmetric
-from fwjax.sets.simplex import HasRadius, project_simplex
+from fwjax.sets.simplex import project_simplex
 from fwjax.sets.spectral import SchattenBall, check_matrix, check_square, has_spectrum, identity
 from fwjax.sparse import SparseMatrix, take
 

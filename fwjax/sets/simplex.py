@@ -1,17 +1,15 @@
 """Simplices and the ℓ1 ball: the polytopes whose vertices lie on the coordinate axes."""
 
 import math
-from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax.arrays import as_number
 from fwjax.control import loop
-from fwjax.module import Condition, Number, PyTree, non_negative, static
+from fwjax.module import Number, PyTree, static
 from fwjax.numerics import argmin, ratio
-from fwjax.sets.base import ArraySet, joined, slack
+from fwjax.sets.base import HasRadius, joined, slack
 from fwjax.sets.numbering import Numbering
 
 
@@ -38,18 +36,6 @@ def project_sub_simplex(y: Array, radius: Number) -> Array:
     clipped = jnp.where(y > 0, y, 0)
     on_face = project_simplex(y.ravel(), radius).reshape(y.shape)
     return jnp.where(jnp.sum(clipped) <= radius, clipped, on_face)
-
-
-class HasRadius(ArraySet):
-    """The conversion and check of a `radius` field, for the sets that have one."""
-
-    _scalars: ClassVar[tuple[str, ...]] = ("radius",)
-
-    def _converted(self) -> dict[str, Any]:
-        return {"radius": as_number("radius", self.radius)}  # type: ignore[attr-defined]
-
-    def _conditions(self) -> Iterable[Condition]:
-        yield non_negative("radius", self.radius)  # type: ignore[attr-defined]
 
 
 class Simplex(HasRadius):
@@ -205,9 +191,10 @@ class StarNumbering(Numbering):
         return self.domain.radius * (parts[0] - parts[1] if len(self.signs) > 1 else parts[0])
 
     def decompose(self, x: Array) -> tuple[Array, Array]:
-        weights = jnp.maximum(self._spread(ratio(x, self.domain.radius), 0), 0)
-        weights = weights.at[-1].set(jnp.maximum(1 - weights.sum(), 0))
-        return (weights / weights.sum())[None], self.domain._contains(x)
+        shares = ratio(x, self.domain.radius)
+        used = jnp.sum(abs(shares) if len(self.signs) > 1 else jnp.maximum(shares, 0))
+        weights = jnp.maximum(self._spread(shares, 1 - used), 0) / jnp.maximum(used, 1)
+        return weights[None], self.domain._contains(x)
 
     def axes(self, index: Array) -> tuple[Array, Array]:
         sign = jnp.where(index == self.shape[1] - 1, 0, jnp.where(index < self.size, 1, -1))

@@ -38,8 +38,8 @@ class Line:
     _model: Model
     _image: Image
     _change: Image
-    _end: Array | None  # the point at `limit`, where f sees x itself
-    _landing: Callable[[Array], Image]  # the image that a step will leave, rounding and all
+    _end: Array | None  # the image at `limit`, if f may be undefined just beyond it
+    _recomputed: Callable[[Array], Image] | None  # the image after a step, if made from the weights
 
     def at(self, size: Array) -> tuple[Array, Array]:
         if self._model.quadratic:
@@ -58,6 +58,10 @@ class Line:
         # Rounding must not take f outside the set, where it may be undefined.
         low, high = jnp.minimum(self._image, self._end), jnp.maximum(self._image, self._end)
         return jnp.where(size >= self.limit, self._end, jnp.clip(image, low, high))
+
+    def _landing(self, size: Array) -> Image:
+        """The image that a step will leave, rounding and all."""
+        return (self._recomputed or self._image_at)(size)
 
     def _curvature(self) -> Array:
         model = self._model

@@ -1,0 +1,86 @@
+"""The models that are a loss of x itself, or of A x."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax.numerics import dot
+from fwjax.objectives.losses import Loss, UserLoss
+from fwjax.objectives.matrices import Dense, Matrix, Sampling, Sparse
+from fwjax.objectives.models import Model
+from fwjax.objectives.structure import as_linear_model
+from fwjax.placement import in_shard_map
+
+
+class OfLoss(Model):
+    """A loss of the image."""
+
+    loss: Loss
+
+    @property
+    def quadratic(self) -> bool:
+        return self.loss.quadratic
+
+    @property
+    def has_hessian(self) -> bool:
+        return self.loss.has_hessian
+
+    @property
+    def defined_everywhere(self) -> bool:
+        return self.quadratic or not isinstance(self.loss, UserLoss)
+
+    def evaluate(self, image: Array) -> tuple[Array, Array]:
+        return self.loss.evaluate(image)
+
+    def gram(self, image: Array, changes: Array) -> Array:
+        batch = self.loss.products_at_once
+        if batch >= len(changes):
+            return super().gram(image, changes)
+        return dot(jax.lax.map(self.curvature(image), changes, batch_size=batch), changes.T)
+
+
+class Plain(OfLoss):
+    """Any function of the flat x."""
+
+    cached = False
+
+    loss: UserLoss
+
+    def prepared(self) -> Model:
+        found = None if in_shard_map() else as_linear_model(self.loss.function)
+        if found is None:
+            return self
+        return Linear(self.loss._replace(function=found[0]), Dense(found[1]))
+
+
+class Linear(OfLoss):
+    """loss(A x), whose image is A x."""
+
+    matrix: Matrix
+
+    @property
+    def sparse_data(self) -> Sparse | None:
+        return self.matrix if isinstance(self.matrix, Sparse) else None
+
+    @property
+    def sampling(self) -> Sampling | None:
+        return self.matrix if isinstance(self.matrix, Sampling) else None
+
+    def lift(self, x: Array) -> Array:
+        return self.matrix.times(x)
+
+    def lift_axes(self, index: Array, scale: Array, size: int) -> Array:
+        return self.matrix.columns(index, scale)
+
+    def gradient(self, dual: Array) -> Array:
+        return self.matrix.transposed_times(dual)
+
+    def curvature(self, image: Array) -> Callable[[Array], Array]:
+        weights = self.loss.second_derivative(image)
+        return super().curvature(image) if weights is None else lambda change: weights * change
+
+    def diagonal(self, image: Array) -> Array:
+        weights = self.loss.second_derivative(image)
+        return self.matrix.squared_norms(jnp.ones_like(image) if weights is None else weights)

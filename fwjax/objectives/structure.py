@@ -1,0 +1,121 @@
+"""What can be read off a traced function: that it is quadratic, or sees x only through A x.
+
+Both tests are exact, and answer no to whatever they do not understand.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Literal
+
+from fwjax.hoist import Hoisted, hoist
+
+# Primitives by what they do to the degrees of their operands.
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy"),
+    *("reshape", "squeeze", "broadcast_in_dim", "transpose", "rev"),
+    *("slice", "split", "concatenate", "stack", "pad"),
+}
+_PRODUCTS = {"mul", "dot_general"}
+_LINEAR_IN_FIRST = {"div", "gather", "dynamic_slice"}
+
+
+def _interpreted(jaxpr: Any, inputs: list, constant: Callable, apply: Callable) -> list:
+    """Run `jaxpr` with `apply(equation, operands)` for each primitive, inside any `jit` too."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(variables: list) -> list:
+        return [constant(v.val) if isinstance(v, Literal) else known[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        operands = read(equation.invars)
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            operands = [*map(constant, inner.consts), *operands]
+            results = _interpreted(inner.jaxpr, operands, constant, apply)
+        else:
+            results = apply(equation, operands)
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def is_quadratic(function: Hoisted) -> bool:
+    """Whether `function` is a polynomial of degree at most two in its one argument."""
+    degrees = [0] * len(function.constants) + [1]
+    results = _interpreted(function.jaxpr, degrees, lambda _: 0, _degrees)
+    return not function.jaxpr.effects and max(results) <= 2
+
+
+def _degrees(equation: Any, operands: list) -> list:
+    name, degree = equation.primitive.name, math.inf
+    if name == "convert_element_type" and equation.params["new_dtype"] == _dtype(equation):
+        name = "copy"
+    if not any(operands):
+        degree = 0
+    elif name in _LINEAR or (name == "select_n" and operands[0] == 0):
+        degree = max(operands)
+    elif name in _PRODUCTS:
+        degree = sum(operands)
+    elif name in _LINEAR_IN_FIRST and not any(operands[1:]):
+        degree = operands[0]
+    elif name == "square" or (name == "integer_pow" and equation.params["y"] == 2):
+        degree = 2 * operands[0]
+    return [degree] * len(equation.outvars)
+
+
+def _dtype(equation: Any) -> Any:
+    return equation.invars[0].aval.dtype
+
+
+class _SeesMore(Exception):
+    """The function uses x in some other way."""
+
+
+def as_linear_model(function: Hoisted) -> tuple[Hoisted, Array] | None:
+    """`loss` and A, if `function(x)` is `loss(A @ x)`."""
+    x = object()  # no array, so that nothing but a product can be made of it
+    products = []
+
+    def evaluated(image: Array | None) -> Array:
+        def apply(equation: Any, operands: list) -> list:
+            if not any(operand is x for operand in operands):
+                return _applied(equation, operands)
+            products.append(_matrix_of(equation, operands, x))
+            like = equation.outvars[0].aval
+            return [jnp.zeros(like.shape, like.dtype) if image is None else image]
+
+        (value,) = _interpreted(function.jaxpr, [*function.constants, x], lambda c: c, apply)
+        return value
+
+    if function.jaxpr.effects:
+        return None
+    try:
+        evaluated(None)
+    except _SeesMore:
+        return None
+    if len({(id(matrix), axis) for matrix, axis in products}) != 1:
+        return None
+    matrix = jnp.moveaxis(*products[0], 1)
+    return (hoist(evaluated, jnp.zeros(len(matrix), matrix.dtype)), matrix) if matrix.size else None
+
+
+def _applied(equation: Any, operands: list) -> list:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
+def _matrix_of(equation: Any, operands: list, x: object) -> tuple[Array, int]:
+    """The matrix that `equation` multiplies x by, and its axis that the product sums over."""
+    if equation.primitive.name != "dot_general":
+        raise _SeesMore
+    side, (summed, batched) = int(operands[0] is x), equation.params["dimension_numbers"]
+    dtypes = {variable.aval.dtype for variable in (*equation.invars, *equation.outvars)}
+    is_matrix = equation.invars[side].aval.ndim == 2
+    if not is_matrix or len(summed[side]) != 1 or batched[side] or len(dtypes) > 1:
+        raise _SeesMore
+    return operands[side], summed[side][0]

@@ -30,6 +30,9 @@ def _workload_line(name: str, with_peers: bool) -> str:
             if workload.needs_penalty:
                 problem = timing.isolated(with_penalty, problem)
             peers = timing.race(workload.peers, problem, workload.limit)
+            solvers = [workload.ours, *workload.peers]
+            peers = timing.rematch(solvers, problem, {workload.ours.name: ours} | peers)
+            ours = peers.pop(workload.ours.name)
         except Failure as failure:
             peers = {"finding the penalty": failure}
     return report.workload_line(name, workload.target, ours, peers)

@@ -12,6 +12,11 @@ def squares(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
     return 0.5 * jnp.sum((A @ x - b) ** 2)
 
 
+@jax.checkpoint
+def hidden_squares(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
+    return squares(x, A, b)
+
+
 def power(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.mean(jnp.abs(A @ x - b) ** POWER) / POWER
 

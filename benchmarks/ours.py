@@ -100,7 +100,7 @@ def _path(problem: LassoPath, warm: bool) -> Run:
 LINEAR_MODEL = _solver(_linear_model)
 FROM_NUMPY = _solver(partial(_linear_model, from_numpy=True))
 PLAIN_FUNCTION = _solver(_plain_function)
-HIDDEN_FUNCTION = _solver(partial(_plain_function, loss=jax.checkpoint(losses.squares)))
+HIDDEN_FUNCTION = _solver(partial(_plain_function, loss=losses.hidden_squares))
 SIMPLICES = _solver(_simplices)
 FRONTIER = _solver(_frontier)
 LAYER = _solver(_layer)

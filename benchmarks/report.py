@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import jax
 
-from benchmarks.timing import CALLS, LONG_CALL, Failure, TimedOut, Timing
+from benchmarks.timing import CALLS, CLOSE, LONG_CALL, ROUNDS, Failure, TimedOut, Timing
 
 PEER_PACKAGES = ["celer", "clarabel", "copt", "jaxopt", "osqp", "qpax", "skglm", "spgl1"]
 METHOD = f"""\
-Times are medians of {CALLS} warm calls in float64, each solver in a fresh process. A peer
-marked "once" was timed once: it took over {LONG_CALL:g} s, or ten times the fastest peer before
-it. A peer that timed out ran past the limit shown on the way to its tolerance.
+Times are medians of {CALLS} warm calls in float64, each solver in a fresh process. If a peer
+took under {LONG_CALL / 2:g} s, fwjax and the peers within {CLOSE} times the fastest then take
+turns in one process for {ROUNDS} such rounds, and each reports its median round. A peer marked
+"once" was timed once: it took over {LONG_CALL:g} s, or ten times the fastest peer before it.
+A peer that timed out ran past the limit shown on the way to its tolerance.
 
 An answer must be feasible, with a gap, recomputed in NumPy, of at most 1e-8 of the gap at the
 origin (balls) or the first vertex (simplices). Each peer runs at the loosest power of ten that

@@ -13,6 +13,7 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
@@ -22,6 +23,8 @@ from benchmarks.datasets import MissingData
 from benchmarks.problems import Problem
 
 CALLS = 5
+ROUNDS = 7
+CLOSE = 2  # A peer within this factor of the fastest is timed again, in turns with fwjax.
 LONG_CALL = 2.0  # Seconds beyond which a peer is timed once.
 GENEROUS_LIMIT = 120.0
 PAUSE = 0.15  # OpenBLAS threads spin for about 0.1 s after a product, and slow whatever follows.
@@ -196,3 +199,28 @@ def race(peers: list[Solver], problem: Problem, limit: float) -> dict[str, Timin
         except Failure as failure:
             results[peer.name] = failure
     return results
+
+
+def _in_turns(problem: Problem, entrants: list[tuple[Solver, float]]) -> list[float]:
+    warnings.simplefilter("ignore")
+    calls = [partial(solver.prepare(problem), tolerance) for solver, tolerance in entrants]
+    for call in calls:
+        clock(call)
+    rounds = [[median_time(call) for call in calls] for _ in range(ROUNDS)]
+    return [statistics.median(column) for column in zip(*rounds, strict=True)]
+
+
+def rematch(
+    solvers: list[Solver], problem: Problem, results: dict[str, Timing | Failure]
+) -> dict[str, Timing | Failure]:
+    """Time fwjax and the quickest peers again, in turns, as a machine's speed drifts."""
+    timed = [(s, result) for s in solvers if isinstance(result := results.get(s.name), Timing)]
+    fastest = min((timing.seconds for solver, timing in timed if solver.peer), default=math.inf)
+    if fastest > LONG_CALL / 2:
+        return results
+    close = [(s, timing) for s, timing in timed if not s.peer or timing.seconds <= CLOSE * fastest]
+    seconds = isolated(_in_turns, problem, [(s, timing.tolerance) for s, timing in close])
+    return results | {
+        solver.name: timing._replace(seconds=median, calls=CALLS)
+        for (solver, timing), median in zip(close, seconds, strict=True)
+    }

@@ -19,6 +19,7 @@ from benchmarks.timing import (
     Failure,
     Solver,
     clock,
+    in_turns,
     isolated,
     measure,
     median_time,
@@ -179,7 +180,8 @@ def _warm_path() -> Iterator[Figure]:
         ("correlated(500, 2000, 50, 0.95)", datasets.correlated(500, 2000, 50, 0.95)),
     ):
         path = LassoPath(*data, np.linspace(1, 48, 48))
-        warm, cold = (measure(solver, path).seconds for solver in (ours.WARM_PATH, ours.COLD_PATH))
+        both = [(solver, measure(solver, path)) for solver in (ours.WARM_PATH, ours.COLD_PATH)]
+        warm, cold = in_turns(path, both)
         yield _quotient(f"48 radii on `{name}` in a `scan`, warm-started over cold", warm, cold, 1)
 
 

@@ -210,17 +210,21 @@ def _in_turns(problem: Problem, entrants: list[tuple[Solver, float]]) -> list[fl
     return [statistics.median(column) for column in zip(*rounds, strict=True)]
 
 
+def in_turns(problem: Problem, entrants: list[tuple[Solver, Timing]]) -> list[float]:
+    """Each solver's median round at the tolerance found, as a machine's speed drifts."""
+    return isolated(_in_turns, problem, [(solver, found.tolerance) for solver, found in entrants])
+
+
 def rematch(
     solvers: list[Solver], problem: Problem, results: dict[str, Timing | Failure]
 ) -> dict[str, Timing | Failure]:
-    """Time fwjax and the quickest peers again, in turns, as a machine's speed drifts."""
+    """Time fwjax and the quickest peers again, in turns."""
     timed = [(s, result) for s in solvers if isinstance(result := results.get(s.name), Timing)]
     fastest = min((timing.seconds for solver, timing in timed if solver.peer), default=math.inf)
     if fastest > LONG_CALL / 2:
         return results
     close = [(s, timing) for s, timing in timed if not s.peer or timing.seconds <= CLOSE * fastest]
-    seconds = isolated(_in_turns, problem, [(s, timing.tolerance) for s, timing in close])
     return results | {
         solver.name: timing._replace(seconds=median, calls=CALLS)
-        for (solver, timing), median in zip(close, seconds, strict=True)
+        for (solver, timing), median in zip(close, in_turns(problem, close), strict=True)
     }

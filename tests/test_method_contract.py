@@ -142,6 +142,16 @@ def test_supports_inside_and_beyond_the_working_set(form):
         assert sizes[0] < 60 and sizes[1] > 256
 
 
+@pytest.mark.optimised
+def test_correlated_columns_in_each_working_set_and_beyond():
+    noise = np.random.default_rng(0).standard_normal((300, 1800))
+    matrix, target = noise + np.roll(noise, 1, axis=1), np.cos(np.arange(300))
+    for radius, least, most in ((0.5, 1, 100), (2.5, 130, 240), (5, 260, 300)):
+        x = fw.minimize(fw.LeastSquares(matrix, target), fw.L1Ball(radius)).check().x
+        assert lasso_gap(matrix, target, x, radius) <= 1.001e-8
+        assert least <= np.count_nonzero(x) <= most
+
+
 def test_an_easy_working_set_is_finished_in_one_step():
     matrix = np.random.default_rng(0).standard_normal((400, 300))
     target = matrix[:, :10].sum(1)

@@ -1,5 +1,6 @@
 """The fully corrective method: choose a region of atoms, then optimise all its weights."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from fwjax.cpu import one_by_one
 from fwjax.methods.aim import Aim
 from fwjax.methods.base import Gaps, Method, Step, StepKind, View
 from fwjax.methods.newton import Correction, correct
-from fwjax.methods.regions import Everything, Region, SmallQuadratic
+from fwjax.methods.regions import MOST_PRODUCTS, Everything, Region, SmallQuadratic
 from fwjax.methods.working_set import WorkingSet
 from fwjax.problem import Problem
 
@@ -93,17 +94,18 @@ class FullyCorrective(Method):
         model, store = working.problem.model, working.problem.store
         assert isinstance(store, NumberedStore)
 
-        def on_choice(_: tuple) -> tuple[Correction, Array]:
-            index, aim = working.choose(view.gaps), Aim.of(view, partial=True)
-            admitted = working.admits(index)
-            done = when(admitted, lambda old: self._on_some(working, view, old, index, aim), start)
+        def on_choice(chosen: WorkingSet, _: tuple) -> tuple[Correction, Array]:
+            index, aim = chosen.choose(view.gaps), Aim.of(view, partial=True)
+            admitted = chosen.admits(index)
+            done = when(admitted, lambda old: self._on_some(chosen, view, old, index, aim), start)
             return done, jnp.asarray(admitted)
 
         # For a plain function a Gram matrix takes one product for each atom. So products come
         # first, until they have once cost more than that.
-        fits = working.has_room(view.gaps)
-        budget = jnp.where(fits & (not model.cached), working.capacity, Region.most_products)
-        everything = Everything(model, store, budget)
-        narrow = fits & (model.cached | ~start.finished)
-        done, stepped = when(narrow, on_choice, (start, jnp.bool_(False)))
+        done, stepped = start, jnp.bool_(False)
+        for chosen in filter(None, (working, working.larger)):
+            narrow = ~stepped & chosen.has_room(view.gaps) & (model.cached | ~start.finished)
+            done, stepped = when(narrow, functools.partial(on_choice, chosen), (done, stepped))
+        trial = working.has_room(view.gaps) & (not model.cached)
+        everything = Everything(model, store, jnp.where(trial, working.capacity, MOST_PRODUCTS))
         return when(~stepped, lambda old: self._on(everything, view, old), done)

@@ -16,13 +16,15 @@ from fwjax.numerics import dot
 from fwjax.objectives.models import Image, Model
 from fwjax.sparse import SparseMatrix
 
+MOST_PRODUCTS = 500  # for one Newton step
+
 
 class Region:
     """f as a function of some weights."""
 
     model: Model
     most_newton_steps = 12
-    most_products: Array | int = 500
+    most_products: Array | int = MOST_PRODUCTS
 
     def change(self, active: ActiveSet, shift: Array) -> Image:
         """How the image moves when the weights move by `shift`."""
@@ -106,9 +108,8 @@ class Everything(Region):
 
     most_newton_steps = 1  # the driver's next gradient would be the first part of a second
 
-    def __init__(self, model: Model, store: NumberedStore, most_products: Any = None) -> None:
-        self.model, self.store = model, store
-        self.most_products = Region.most_products if most_products is None else most_products
+    def __init__(self, model: Model, store: NumberedStore, budget: Any = MOST_PRODUCTS) -> None:
+        self.model, self.store, self.most_products = model, store, budget
 
     def change(self, active: ActiveSet, shift: Array) -> Image:
         return self.model.lift_change(self.store.displacement(active, shift))

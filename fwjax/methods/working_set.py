@@ -18,11 +18,13 @@ from fwjax.sets.numbering import Numbering
 
 MOST_ELEMENTS = 2**24  # how many numbers the images of a working set may take
 CHEAP_GRAM = 2**22  # a Gram matrix of this many multiplications is never worth avoiding
+LARGE_DATA = 2**19  # from this many entries a second working set is worth compiling
 
 
 @dataclasses.dataclass(frozen=True)
 class WorkingSet:
     problem: Problem
+    doubled: bool = False
 
     @property
     def _numbering(self) -> Numbering | None:
@@ -52,16 +54,26 @@ class WorkingSet:
         rows, columns = self.problem.image_size, self.problem.layout.size
         wanted = max(96, min(96 + math.isqrt(columns), rows // 2, 1024))
         wanted = min(wanted, max(math.isqrt(20 * columns), math.isqrt(CHEAP_GRAM // rows), 32))
-        return min(size, wanted - wanted % 16, max(MOST_ELEMENTS // rows, columns // 8, 8))
+        wanted = (wanted - wanted % 16) * (2 if self.doubled else 1)
+        return min(size, wanted, max(MOST_ELEMENTS // rows, columns // 8, 8))
 
     @property
     def holds_all(self) -> bool:
         return self.capacity == self.problem.store.shape[1] and self._sparse_data is None
 
+    @property
+    def larger(self) -> "WorkingSet | None":
+        """The working set for a support that outgrows this one, if there is to be one."""
+        model, larger = self.problem.model, WorkingSet(self.problem, doubled=True)
+        rows, columns = self.problem.image_size, self.problem.layout.size
+        affordable = self.capacity < larger.capacity <= min(rows + 16, columns // 4)
+        suited = model.quadratic and model.cached and rows * columns >= LARGE_DATA
+        return larger if affordable and suited else None
+
     def has_room(self, gaps: Gaps) -> Array:
         """Whether it can hold the support and some more."""
-        spare = max(self.capacity // 32, 1) if self.capacity < gaps.weights.shape[1] else 0
-        return gaps.support <= self.capacity - spare
+        spare = max(self.capacity // (32 if self.larger is None else 16), 1)
+        return gaps.support <= self.capacity - spare * (self.capacity < gaps.weights.shape[1])
 
     def choose(self, gaps: Gaps) -> Array:
         """The active vertices, then those with the best scores."""

@@ -14,11 +14,11 @@ from fwjax import Status
 
 METHODS = {
     "default": None,
-    "read": fw.FullyCorrective(),
     "restarted": fw.Restarted(fw.AwayStep()),
     "pairwise": fw.Pairwise(),
     "blended": fw.BlendedPairwise(fw.steps.Adaptive()),
 }
+READ = fw.FullyCorrective()  # the one that `solve` lets read its function
 P = np.array([0.2, 0.3, 0.5])
 E1 = np.eye(3)[0]
 
@@ -26,6 +26,11 @@ E1 = np.eye(3)[0]
 @pytest.fixture(params=METHODS)
 def method(request):
     return METHODS[request.param]
+
+
+@pytest.fixture(params=[*METHODS, "read"])
+def route(request):
+    return METHODS.get(request.param, READ)
 
 
 def family(x, target, weight, linear, constant):
@@ -40,7 +45,7 @@ def solve(domain, x0, method, target=0.0, weight=1.0, linear=0.0, constant=0.0, 
     x0 = np.asarray(x0, options.pop("dtype", float))
     target, linear = (np.broadcast_to(v, x0.shape).astype(x0.dtype) for v in (target, linear))
     args = (target, float(weight), linear, float(constant))
-    fun = family if method is METHODS["read"] else hidden_family
+    fun = family if method is READ else hidden_family
     return fw.minimize(fun, domain, x0, args=args, method=method, **options)
 
 
@@ -51,8 +56,8 @@ def test_zero_direction(ball):
 
 
 @pytest.mark.parametrize("slope", [0, 1])
-def test_zero_objective_and_ties(method, slope):
-    sol = solve(fw.Simplex(), [0, 0, 0], method, weight=0, linear=slope).check()
+def test_zero_objective_and_ties(route, slope):
+    sol = solve(fw.Simplex(), [0, 0, 0], route, weight=0, linear=slope).check()
     assert sol.steps == 0
     assert_array_equal(sol.x, E1)
 
@@ -75,36 +80,34 @@ def test_a_radius_whose_products_round():
     assert sol.converged
 
 
-def test_zero_curvature(method):
+def test_zero_curvature(route):
     assert_array_equal(
-        solve(fw.Simplex(), E1, method, weight=0, linear=[3, 1, 2]).check().x, [0, 1, 0]
+        solve(fw.Simplex(), E1, route, weight=0, linear=[3, 1, 2]).check().x, [0, 1, 0]
     )
     assert_array_equal(
-        solve(fw.L1Ball(2), E1, method, weight=0, linear=[0, 1, -2]).check().x, [0, 0, 2]
+        solve(fw.L1Ball(2), E1, route, weight=0, linear=[0, 1, -2]).check().x, [0, 0, 2]
     )
 
 
-def test_step_beyond_the_set(method):
-    sol = solve(fw.Simplex(), E1, method, target=[-4, 5, 0]).check()
+def test_step_beyond_the_set(route):
+    sol = solve(fw.Simplex(), E1, route, target=[-4, 5, 0]).check()
     assert sol.x.tolist() == [0, 1, 0] and sol.fun == 16
 
 
-def test_start_that_is_no_vertex(method):
-    sol = solve(fw.L1Ball(1), [0, 0, 0], method, target=[2, 0, 0]).check()
+def test_start_that_is_no_vertex(route):
+    sol = solve(fw.L1Ball(1), [0, 0, 0], route, target=[2, 0, 0]).check()
     assert sol.x.tolist() == [1, 0, 0] and sol.fun == 0.5
-    assert_allclose(
-        solve(fw.L1Ball(1), [0.1, -0.2, 0.3], method, target=[2, 0, 0]).x, E1, atol=1e-8
-    )
+    assert_allclose(solve(fw.L1Ball(1), [0.1, -0.2, 0.3], route, target=[2, 0, 0]).x, E1, atol=1e-8)
 
 
 @pytest.mark.parametrize("x0", [0, 0.1, -5])
-def test_infeasible_start(method, x0):
-    assert_allclose(solve(fw.Simplex(), [x0] * 3, method, weight=2).check().x, 1 / 3, atol=1e-7)
+def test_infeasible_start(route, x0):
+    assert_allclose(solve(fw.Simplex(), [x0] * 3, route, weight=2).check().x, 1 / 3, atol=1e-7)
 
 
 @pytest.mark.parametrize("offset", [0, 1e-16])
-def test_start_at_the_optimum(method, offset):
-    sol = solve(fw.Simplex(), P + [offset, -offset, 0], method, target=P, weight=2).check()
+def test_start_at_the_optimum(route, offset):
+    sol = solve(fw.Simplex(), P + [offset, -offset, 0], route, target=P, weight=2).check()
     assert sol.steps <= 3
     assert_allclose(sol.x, P, atol=1e-15)
 
@@ -160,18 +163,18 @@ def test_entropy_whose_optimum_has_tiny_entries(dtype):
     assert_allclose(sol.check().x, jax.nn.softmax(theta), rtol=1e-3)
 
 
-def test_large_constant(method):
-    assert_allclose(solve(fw.Simplex(), E1, method, P, 2, constant=1e8).check().x, P, atol=1e-7)
+def test_large_constant(route):
+    assert_allclose(solve(fw.Simplex(), E1, route, P, 2, constant=1e8).check().x, P, atol=1e-7)
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1e-8, 1, 1e8, 1e100])
-def test_tiny_and_huge_scale(method, scale):
-    sol = solve(fw.L1Ball(scale), [0, 0, 0], method, scale * np.array([1, 0.5, 0])).check()
+def test_tiny_and_huge_scale(route, scale):
+    sol = solve(fw.L1Ball(scale), [0, 0, 0], route, scale * np.array([1, 0.5, 0])).check()
     assert_allclose(sol.x / scale, [0.75, 0.25, 0], atol=1e-7)
 
 
-def test_loose_constraint(method):
-    sol = solve(fw.L1Ball(1e6), [0, 0, 0], method, [1, 0.5, 0]).check()
+def test_loose_constraint(route):
+    sol = solve(fw.L1Ball(1e6), [0, 0, 0], route, [1, 0.5, 0]).check()
     assert_allclose(sol.x, [1, 0.5, 0], atol=1e-6)
 
 
@@ -230,16 +233,16 @@ def test_tolerance_out_of_reach(method):
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
-def test_data_that_is_not_finite(method, bad):
-    sol = solve(fw.Simplex(), E1, method, [bad, 0, 0])
+def test_data_that_is_not_finite(route, bad):
+    sol = solve(fw.Simplex(), E1, route, [bad, 0, 0])
     assert sol.status == Status.NON_FINITE and sol.steps == 0
     with pytest.raises(RuntimeError, match="NON_FINITE.*Check the data"):
         sol.check()
 
 
-def test_degenerate_sets(method):
-    assert solve(fw.L1Ball(0), E1, method, P).check().x.tolist() == [0, 0, 0]
-    assert solve(fw.Simplex(0), E1, method, P).check().x.tolist() == [0, 0, 0]
+def test_degenerate_sets(route):
+    assert solve(fw.L1Ball(0), E1, route, P).check().x.tolist() == [0, 0, 0]
+    assert solve(fw.Simplex(0), E1, route, P).check().x.tolist() == [0, 0, 0]
 
 
 @pytest.mark.parametrize(

@@ -54,8 +54,13 @@ class WorkingSet:
         rows, columns = self.problem.image_size, self.problem.layout.size
         wanted = max(96, min(96 + math.isqrt(columns), rows // 2, 1024))
         wanted = min(wanted, max(math.isqrt(20 * columns), math.isqrt(CHEAP_GRAM // rows), 32))
-        wanted = (wanted - wanted % 16) * (2 if self.doubled else 1)
-        return min(size, wanted, max(MOST_ELEMENTS // rows, columns // 8, 8))
+        # From 128 up, OpenBLAS starts threads for a factorisation, which at first cost the most.
+        wanted = 120 if 128 <= wanted < 144 else wanted - wanted % 16
+        return min(
+            size,
+            2 * wanted if self.doubled else wanted,
+            max(MOST_ELEMENTS // rows, columns // 8, 8),
+        )
 
     @property
     def holds_all(self) -> bool:

@@ -28,12 +28,18 @@ class Problem:
 
     @classmethod
     def of(cls, model: Model, domain: Set, layout: Layout, keep_atoms: bool) -> "Problem":
-        numbering = domain._numbering(layout.zeros())
+        numbering, prepared = domain._numbering(layout.zeros()), model.prepared()
+        store: Store
         if numbering is not None:
-            store: Store = NumberedStore(numbering, layout)
-        else:  # two slots are x itself and the oracle's answer
-            store = BufferStore(domain, layout, _slots(model, domain, layout) if keep_atoms else 2)
-        return cls(model, domain, layout, store, checksum(domain))
+            store = NumberedStore(numbering, layout)
+        elif not keep_atoms:
+            store = BufferStore(domain, layout, 2)  # x itself and the oracle's answer
+        else:
+            slots = _slots(model, domain, layout)
+            store = BufferStore(domain, layout, slots)
+            if _slots(prepared, domain, layout) < slots:  # atoms are worth more than cheap steps
+                prepared = model
+        return cls(prepared, domain, layout, store, checksum(domain))
 
     def zero_image(self) -> Image:
         shapes = jax.eval_shape(self.model.lift, self.layout.vector())
@@ -58,5 +64,8 @@ def _image_size(model: Model, layout: Layout) -> int:
 
 def _slots(model: Model, domain: Set, layout: Layout) -> int:
     expanded = 0 if domain._rank_one and model.sampling is not None else layout.size
-    each = max(_elements(atom_shapes(domain, layout)), _image_size(model, layout), expanded)
+    # Tall data is large itself, so its images may take eight times as much.
+    image = _image_size(model, layout)
+    image = image // 8 if image > layout.size else image
+    each = max(_elements(atom_shapes(domain, layout)), image, expanded)
     return max(min(2 * layout.size + 8, MOST_SLOTS, BUFFER_ELEMENTS // each), 8)

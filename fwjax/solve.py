@@ -141,7 +141,7 @@ def _solved(
     valid: Array,
 ) -> Solution:
     keep_atoms = request.plan is None or request.plan.lazy or request.plan.method._keeps_atoms
-    problem = Problem.of(model.prepared(), domain, layout, keep_atoms)
+    problem = Problem.of(model, domain, layout, keep_atoms)
     plan = _plan(request, problem)
     refuse_if_too_large(problem, request.rows)
 

@@ -152,6 +152,18 @@ def test_correlated_columns_in_each_working_set_and_beyond():
         assert least <= np.count_nonzero(x) <= most
 
 
+@pytest.mark.optimised
+def test_nearly_equal_columns_on_a_box_take_few_steps():
+    rng = np.random.default_rng(0)
+    matrices = rng.standard_normal((300, 12, 1)) + 1e-3 * rng.standard_normal((300, 12, 9))
+    targets = np.einsum("kij,kj->ki", matrices, rng.standard_normal((300, 9)))
+
+    def solve(data):
+        return fw.minimize(fw.PowerLoss(*data, 1.5), fw.Box(-1, 1), max_steps=60)
+
+    assert jax.lax.map(solve, (matrices, targets)).converged.all()
+
+
 def test_an_easy_working_set_is_finished_in_one_step():
     matrix = np.random.default_rng(0).standard_normal((400, 300))
     target = matrix[:, :10].sum(1)

@@ -80,3 +80,17 @@ def test_a_function_that_is_read_has_the_solution_and_derivative_of_one_that_is_
 
     for read, hidden in zip(solved(loss), solved(jax.checkpoint(loss)), strict=True):
         assert_allclose(read, hidden, atol=1e-8)
+
+
+@pytest.mark.parametrize("rows", [500_000, 50_000_000])
+def test_reading_tall_data_costs_an_oracle_no_atoms(rows):
+    def slots(function):
+        def solve(A):
+            return fw.minimize(function, fw.L2Ball(), jnp.zeros(20), args=(A,)).active_set.weights
+
+        return jax.eval_shape(solve, jax.ShapeDtypeStruct((rows, 20), float)).shape
+
+    def loss(x, A):
+        return jnp.sum(jnp.cosh(A @ x))
+
+    assert slots(loss) == slots(jax.checkpoint(loss))

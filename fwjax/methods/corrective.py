@@ -94,11 +94,11 @@ class FullyCorrective(Method):
         model, store = working.problem.model, working.problem.store
         assert isinstance(store, NumberedStore)
 
-        def on_choice(chosen: WorkingSet, _: tuple) -> tuple[Correction, Array]:
+        def on_choice(chosen: WorkingSet, carry: tuple) -> tuple[Correction, Array]:
             index, aim = chosen.choose(view.gaps), Aim.of(view, partial=True)
             admitted = chosen.admits(index)
-            done = when(admitted, lambda old: self._on_some(chosen, view, old, index, aim), start)
-            return done, jnp.asarray(admitted)
+            solve = functools.partial(self._on_some, chosen, view, index=index, aim=aim)
+            return when(admitted, solve, carry[0]), jnp.asarray(admitted)
 
         # For a plain function a Gram matrix takes one product for each atom. So products come
         # first, until they have once cost more than that.

@@ -12,11 +12,12 @@ from jax import Array
 
 from fwjax.control import loop
 from fwjax.methods.aim import Aim
-from fwjax.methods.base import Gaps
 from fwjax.numerics import epsilon, in_one_pass, ratio
 
 MEMORY = 0.85  # a step onto a new face may raise the quadratic, up to its moving average
 QUICK = 0.6  # a quick search cuts the gap to this share with each product
+PATIENCE = 64  # after so many products, no atom enters while the face holds ...
+UNFINISHED = 0.1  # ... this share of the gap
 
 
 class _Search(NamedTuple):
@@ -28,7 +29,19 @@ class _Search(NamedTuple):
     direction: Array
     bend: Array  # the product with the direction
     softness: Array  # one over the direction's curvature; zero unless the next may be conjugate
+    confined: Array  # no atom may enter
     pace: Array
+    turns: Array
+    going: Array
+
+
+class _Level(NamedTuple):
+    """A trial level for each block, and what comes of it."""
+
+    tried: Array
+    better: Array
+    error: Array
+    changes: Array  # atoms that enter or leave
     turns: Array
     going: Array
 
@@ -43,22 +56,22 @@ def _projected(held: Array, slopes: Array, softness: Array) -> tuple[Array, Arra
     def moves(level: Array) -> Array:
         return jnp.maximum(softness * (level - slopes), -held)
 
-    def refine(carry: tuple) -> tuple:
-        _, level, _, _, count, _ = carry
-        step = jnp.where(count > 0, moves(level), 0)
+    def refine(last: _Level) -> _Level:
+        level, first = last.better, last.turns == 0
+        step = jnp.where(first, 0, moves(level))
         free = held + step > 0
         terms = jnp.where(free, softness * slopes, held), jnp.where(free, softness, 0)
         totals = in_one_pass(sums=(*terms, step, free != (held > 0)), axis=1)
         pull, soft, excess, changes = (total[:, None] for total in totals)
-        going = (count == 0) | (jnp.any(abs(pull / soft - level) > 0) & (count < 50))
-        return level, pull / soft, excess / soft, changes, count + 1, going
+        going = first | (jnp.any(abs(pull / soft - level) > 0) & (last.turns < 50))
+        return _Level(level, pull / soft, excess / soft, changes, last.turns + 1, going)
 
     zeros = jnp.zeros_like(held[:, :1])
-    start = (zeros, zeros, zeros, zeros.astype(jnp.int32), jnp.int32(0), jnp.bool_(True))
-    level, _, error, changes, _, _ = loop(lambda carry: carry[-1], refine, start)
-    step = moves(level)
+    start = _Level(zeros, zeros, zeros, zeros.astype(jnp.int32), jnp.int32(0), jnp.bool_(True))
+    end = loop(lambda level: level.going, refine, start)
+    step = moves(end.tried)
     # The softest atoms carry the rounding error of the level, so they give it back.
-    return step - jnp.where(held + step > 0, softness * error, 0), ~jnp.any(changes)
+    return step - jnp.where(held + step > 0, softness * end.error, 0), ~jnp.any(end.changes)
 
 
 def minimise_products(
@@ -83,7 +96,9 @@ def minimise_products(
 
     def step(s: _Search) -> _Search:
         held = jnp.maximum(weights + s.shift, 0)
-        plain, same_face = _projected(held, s.slopes, s.scale * softness)
+        plain, same_face = _projected(
+            held, s.slopes, jnp.where(s.confined & (held == 0), 0, s.scale * softness)
+        )
         plain_bend = times(plain)
         overlap, length, plain_curvature = in_one_pass(
             sums=(plain * s.bend, plain**2 / softness, plain * plain_bend)
@@ -103,18 +118,24 @@ def minimise_products(
 
         shift = jnp.where(room <= size, -weights, s.shift + size * direction)
         shift = jnp.where(moving, shift, s.shift)
-        gaps = Gaps.of(s.slopes + size * bend, weights + shift)
-        going, pace = aim.pursued(gaps.frank_wolfe, s.pace, QUICK, gaps.support / weights.size)
+        slopes, held = s.slopes + size * bend, weights + shift
+        low, low_held = in_one_pass(minima=(slopes, jnp.where(held > 0, slopes, jnp.inf)), axis=1)
+        slopes = abs(slopes - low[:, None])
+        gap, support = in_one_pass(sums=(held * slopes, held > 0))
+        going, pace = aim.pursued(gap, s.pace, QUICK, support / weights.size)
+        # On a stiff problem an atom may enter and leave without end, and spoil conjugacy each time.
+        confined = (s.turns >= PATIENCE) & (gap - jnp.sum(low_held - low) > UNFINISHED * gap)
         value = s.value - size * (fall - size * curvature / 2)
         return _Search(
             shift=shift,
-            slopes=gaps.scores,
+            slopes=slopes,
             value=value,
             average=MEMORY * s.average + (1 - MEMORY) * value,
             scale=jnp.minimum(ratio(length, plain_curvature, 16 * s.scale), longest),
             direction=direction,
             bend=bend,
             softness=jnp.where(same_face & (size == best), ratio(1, curvature), 0),
+            confined=confined,
             pace=pace,
             turns=s.turns + 1,
             going=moving & going & (s.turns + 1 < budget),
@@ -130,6 +151,7 @@ def minimise_products(
         direction=zeros,
         bend=zeros,
         softness=zero,
+        confined=jnp.bool_(False),
         pace=aim.needed,
         turns=jnp.int32(0),
         going=aim.needed < 1,

@@ -169,8 +169,10 @@ def _traffic() -> Iterator[Figure]:
 
 def _backward() -> Iterator[Figure]:
     problem = layer()
-    forward = measure(ours.LAYER_FORWARD, OnSimplices(problem.Q, problem.c)).seconds
-    backward = measure(ours.LAYER, problem).seconds - forward
+    alone = measure(ours.LAYER_FORWARD, OnSimplices(problem.Q, problem.c))
+    entrants = [(ours.LAYER_FORWARD, alone), (ours.LAYER, measure(ours.LAYER, problem))]
+    forward, both = in_turns(problem, entrants)
+    backward = both - forward
     yield _quotient("Backward pass of qp-layer, over the forward pass", backward, forward, 2)
 
 

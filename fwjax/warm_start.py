@@ -83,10 +83,13 @@ def with_memory(
 
     # The tolerance must be no looser than a cold start's. Where that start is unknown, the scale
     # at least follows a problem that has become orders of magnitude smaller.
-    compare = _usable(warm) & cold.feasible & ~same
-    ceiling = when(compare, lambda _: _gap_at(problem, cold.active), jnp.full_like(size, jnp.inf))
     shrinkage = jnp.minimum(ratio(10 * size, memory.size, 1), 1)
     reference = jnp.where(_usable(warm) & kept_x, take_finite(memory.reference * shrinkage), 0)
+    ceiling, calls = when(
+        _usable(warm) & cold.feasible & ~same,
+        lambda _: _cold_gap(problem, cold.active, iterate.image, reference),
+        (jnp.full_like(size, jnp.inf), jnp.int32(0)),
+    )
 
     def kept(earlier: Array, fresh: Array) -> Array:
         return jnp.where(same, earlier, fresh).astype(fresh.dtype)
@@ -94,7 +97,7 @@ def with_memory(
     ledger = state.ledger._replace(
         reference=reference.astype(size.dtype),
         ceiling=jnp.fmin(ceiling, jnp.inf),
-        oracle_calls=state.ledger.oracle_calls + compare,
+        oracle_calls=state.ledger.oracle_calls + calls,
         threshold=kept(memory.threshold, state.ledger.threshold),
         clock=kept(memory.clock, state.ledger.clock),
     )
@@ -109,13 +112,21 @@ def _usable(warm: Solution) -> Array:
     return warm.status <= Status.STALLED
 
 
-def _gap_at(problem: Problem, active: ActiveSet) -> Array:
+def _cold_gap(problem: Problem, cold: ActiveSet, warm: Image, enough: Array) -> tuple[Array, Array]:
+    """The gap at a cold start, or a lower bound on it above `enough`; and the oracle calls."""
     model, store = problem.model, problem.store
-    dual = model.evaluate(problem.image_of(store.point(active)))[1]
-    answer = store.ask(
-        active, store.gradient(model, dual), Query(None, jnp.int32(0), jnp.bool_(False))
-    )
-    return Gaps.of(answer.scores, answer.active.weights).frank_wolfe + answer.error
+    image = problem.image_of(store.point(cold))
+    dual = model.evaluate(image)[1]
+
+    def exact(_: Array) -> Array:
+        query = Query(None, jnp.int32(0), jnp.bool_(False))
+        answer = store.ask(cold, store.gradient(model, dual), query)
+        return Gaps.of(answer.scores, answer.active.weights).frank_wolfe + answer.error
+
+    # The warm start is one of the points that the oracle could give, and it costs no gradient.
+    bound = dot(dual, model.primal(image) - model.primal(warm))
+    ask = ~((0 < enough) & (enough < bound))
+    return when(ask, exact, bound), ask.astype(jnp.int32)
 
 
 def _vouches(problem: Problem) -> bool:

@@ -65,6 +65,7 @@ def test_a_warm_path_in_a_scan_takes_fewer_steps():
     radii = jnp.array([1.0, 2, 2, 4, 3.9, 0.5])
     path = jax.lax.scan(solve, fw.minimize(OBJECTIVE, fw.L1Ball(0.5)), radii)[1].check()
     assert path.steps[2] == 0
+    assert path.oracle_calls[2] == 1  # the cold start's gap is bounded without a gradient
     for x, radius in zip(path.x, radii, strict=True):
         assert abs(x).sum() <= radius * (1 + 1e-14)
         assert true_gap(x, radius) <= 1e-7 * true_gap(0 * x, radius)

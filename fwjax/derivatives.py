@@ -10,12 +10,12 @@ On a polytope D projects on the optimal face. The value needs no solve: it chang
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fwjax.cpu import one_by_one
 from fwjax.fixed_point import solve_fixed_point
 from fwjax.layout import Layout, flatten
 from fwjax.module import PyTree
@@ -100,17 +100,15 @@ def _tangents(
     except NotImplementedError as error:
         return refusal(f"{error}, and an oracle alone does not reveal the optimal face")
 
-    hessian = _hessian(model, x) if model.has_hessian else None
-    size = lax.stop_gradient(_step_size(hessian, x, gradient))
+    size = one_by_one(_step_size, unless_shared=True)(*lax.stop_gradient((model, x, gradient)))
     y = x - size * gradient
     if not domain._projects_exactly:
         y = first_order_only(y, f"{type(domain).__name__} offers first derivatives of sol.x only")
     moved = by_domain.of(lambda varied: projection(varied, y), x)
-    if hessian is None:
+    if not model.has_hessian:
         return refusal("f has no second derivative")[0], value_change + dot(gradient, moved)
 
-    face = _linearized(functools.partial(projection, domain), y)
-
+    face, hessian = _linearized(functools.partial(projection, domain), y), _hessian(model, x)
     push = by_model.of(lambda varied: _gradient(varied, x), x)
     stiffness = size * abs(lax.stop_gradient(model).diagonal(lax.stop_gradient(model.lift(x))))
     right = moved - size * face(push)
@@ -129,11 +127,12 @@ def _linearized(function: Callable, at: Array) -> Callable[[Array], Array]:
     return lambda change: linear(varying(change, varying_axes(at)))
 
 
-def _step_size(hessian: Any, x: Array, gradient: Array) -> Array:
+def _step_size(model: Model, x: Array, gradient: Array) -> Array:
     """A t of about 1/‖H‖, so that x and t∇f are on one scale when the face is read from them."""
     reach = ratio(norm(x), norm(gradient), 0)
     reach = jnp.where(reach > 0, reach, jnp.inf)
-    if hessian is not None:
+    if model.has_hessian:
         probe = scrambled(x.size, x.dtype) - 0.5
-        reach = jnp.minimum(reach, ratio(norm(probe), norm(take_finite(hessian(probe))), jnp.inf))
+        bend = take_finite(_hessian(model, x)(probe))
+        reach = jnp.minimum(reach, ratio(norm(probe), norm(bend), jnp.inf))
     return jnp.where(reach < jnp.inf, reach, 1)

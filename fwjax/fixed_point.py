@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from fwjax.control import loop
 from fwjax.cpu import one_by_one
-from fwjax.numerics import dot, epsilon, norm, ratio, scrambled, take_finite
+from fwjax.numerics import dot, epsilon, in_one_pass, norm, ratio, scrambled, take_finite
 from fwjax.placement import varying, varying_axes
 
 
@@ -28,21 +28,18 @@ def solve_fixed_point(
 
         def matrix(u: Array) -> Array:
             tangent = face(u)
-            return jnp.where(
-                curved > 0, tangent - face(tangent - bend(tangent)), face(bend(tangent))
-            )
+            kept = jnp.where(curved > 0, tangent, 0)
+            return kept - face(kept - bend(tangent))
 
         vector, stiffness = jnp.where(usable, vector, 0), diagonal + curved
         stiffness = jnp.where(stiffness > 0, stiffness, jnp.max(stiffness))
         softness = ratio(jnp.min(stiffness), stiffness, 1)
         return face(_solved(matrix, face, softness, face(vector), norm(take_finite(vector))))
 
-    on_face = one_by_one(on_face, unless_shared=True)
+    solve = one_by_one(lambda b: b + on_face(b - bend(b)), unless_shared=True)
+    transposed = one_by_one(lambda c: c + (u := on_face(c)) - bend(u), unless_shared=True)
     return lax.custom_linear_solve(
-        lambda z: z - face(z - bend(z)),
-        right,
-        solve=lambda _, b: b + on_face(b - bend(b)),
-        transpose_solve=lambda _, c: c + (u := on_face(c)) - bend(u),
+        lambda z: z - face(z - bend(z)), right, lambda _, b: solve(b), lambda _, c: transposed(c)
     )
 
 
@@ -68,20 +65,18 @@ def _solved(
 
 
 def _conjugate_gradients(matrix: Callable, soften: Callable, right: Array, target: Array) -> Array:
-    def going(carry: tuple) -> Array:
-        _, residual, _, energy, count = carry
-        return (
-            (dot(residual, residual) > target**2) & (energy > 0) & (count < 100 + 20 * right.size)
-        )
+    def surveyed(u: Array, residual: Array, direction: Array, energy: Array, count: Array) -> tuple:
+        softened = soften(residual)
+        left, error = in_one_pass(sums=(residual * softened, residual**2))
+        going = (error > target**2) & (left > 0) & (count < 100 + 20 * right.size)
+        return u, residual, softened + left / energy * direction, left, count, going
 
     def iterate(carry: tuple) -> tuple:
-        u, residual, direction, energy, count = carry
+        u, residual, direction, energy, count, _ = carry
         image = matrix(direction)
-        size = energy / dot(direction, image)
-        residual = residual - size * image
-        softened = soften(residual)
-        left = dot(residual, softened)
-        return u + size * direction, residual, softened + left / energy * direction, left, count + 1
+        size = energy / in_one_pass(sums=(direction * image,))[0]
+        return surveyed(u + size * direction, residual - size * image, direction, energy, count + 1)
 
-    first = soften(right)
-    return loop(going, iterate, (jnp.zeros_like(right), right, first, dot(right, first), 0))[0]
+    zeros = jnp.zeros_like(right)
+    start = surveyed(zeros, right, zeros, jnp.ones_like(target), jnp.int32(0))
+    return loop(lambda carry: carry[-1], iterate, start)[0]

@@ -106,7 +106,10 @@ def _survey(problem: Problem, plan: Plan, state: State) -> tuple[Iterate, Gaps, 
 
     def rounding(_: Array) -> Array:
         move = between(problem, iterate, gaps.toward, gaps.away, gain=True, lose=False)
-        return model.rounding(iterate.image, dual, move.change)
+        # The blur takes a pass over the data, so it waits until a step has gained nothing.
+        due = model.cached and model.sampling is None and ledger.progress.idle > 0
+        blur = when(due, lambda _: model.blur(store.point(iterate.active)), problem.zero_image())
+        return model.rounding(iterate.image, blur, dual, move.change)
 
     figures = Figures(
         value=value,

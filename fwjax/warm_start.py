@@ -125,7 +125,7 @@ def _cold_gap(problem: Problem, cold: ActiveSet, warm: Image, enough: Array) -> 
 
     # The warm start is one of the points that the oracle could give, and it costs no gradient.
     bound = dot(dual, model.primal(image) - model.primal(warm))
-    ask = ~((0 < enough) & (enough < bound))
+    ask = ~((enough > 0) & (enough < bound))
     return when(ask, exact, bound), ask.astype(jnp.int32)
 
 

@@ -112,6 +112,18 @@ def test_start_at_the_optimum(route, offset):
     assert_allclose(sol.x, P, atol=1e-15)
 
 
+@pytest.mark.parametrize("form", ["squares", "quadratic"])
+def test_rounding_noise_counts_the_cancellation_inside_a_product(form):
+    differences = np.diff(np.eye(60, dtype=np.float32), axis=0)
+    rises = 0.01 * np.random.default_rng(0).standard_normal(59, np.float32)
+    objective = {
+        "squares": fw.LeastSquares(differences, rises),
+        "quadratic": fw.Quadratic(differences.T @ differences, -rises @ differences),
+    }[form]
+    heights = fw.minimize(objective, fw.Box(100, 101), np.full(60, 100.5, np.float32)).check().x
+    assert_allclose(np.diff(heights), rises, atol=1e-4)
+
+
 def test_the_gap_is_never_stale():
     sol = solve(fw.Simplex(), E1, fw.FrankWolfe(), weight=2, atol=1.5, rtol=0).check()
     assert sol.steps == 1 and sol.gap == pytest.approx(1)
@@ -161,6 +173,17 @@ def test_entropy_whose_optimum_has_tiny_entries(dtype):
     theta = 3 * np.random.default_rng(0).standard_normal(60).astype(dtype)
     sol = fw.minimize(lambda x: x @ (jnp.log(x) - theta), fw.Simplex(), np.full(60, 1 / 60, dtype))
     assert_allclose(sol.check().x, jax.nn.softmax(theta), rtol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_entropy_with_tiny_entries_beside_a_term_that_couples_them(dtype):
+    rng = np.random.default_rng(3)
+    A, b = rng.standard_normal((40, 60)).astype(dtype), 4 * rng.standard_normal(40).astype(dtype)
+    f, x0 = lambda x: jnp.sum((A @ x - b) ** 2) / 2 + x @ jnp.log(x), np.full(60, 0.5, dtype)
+    x = np.asarray(fw.minimize(f, fw.Box(0, 1), x0, max_steps=60).check().x)
+    stationary = np.minimum(np.exp(-1 - (A @ x - b) @ A), 1)
+    assert stationary.min() < 1e-15
+    assert_allclose(x, stationary, atol=1e-2 if dtype == np.float32 else 1e-5)
 
 
 def test_large_constant(route):

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from fwjax.numerics import dot
@@ -83,4 +82,4 @@ class Linear(OfLoss):
 
     def diagonal(self, image: Array) -> Array:
         weights = self.loss.second_derivative(image)
-        return self.matrix.squared_norms(jnp.ones_like(image) if weights is None else weights)
+        return self.matrix.squared_norms(super().diagonal(image) if weights is None else weights)

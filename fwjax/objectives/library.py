@@ -20,8 +20,13 @@ from fwjax.objectives.matrices import Sampling, as_matrix, as_operator
 from fwjax.objectives.models import Model
 from fwjax.objectives.quadratic import QuadraticForm
 
+_SEVERAL_OUTPUTS = "; for a model with several outputs, write a plain function of A @ X"
+
 
 def _per_row(name: str, value: Any, matrix_name: str, matrix: Any) -> jax.Array:
+    value = as_real(name, value)
+    if value.ndim == 2 and 1 not in value.shape:
+        raise ValueError(f"{name} must be a vector, not of shape {value.shape}{_SEVERAL_OUTPUTS}")
     vector = as_vector(name, value)
     if vector.size != matrix.shape[0]:
         raise ValueError(
@@ -48,9 +53,10 @@ class _OnMatrix(Objective):
     def _check(self, layout: Layout) -> None:
         columns = self._matrix.shape[1]
         if layout.size != columns:
+            by_outputs = self._matrix_name == "A" and layout.shapes[0][:-1] == (columns,)
             raise ValueError(
                 f"{self._matrix_name} has {columns} columns but x (from x0 or the domain) "
-                f"has {layout.size} entries"
+                f"has {layout.size} entries{_SEVERAL_OUTPUTS if by_outputs else ''}"
             )
 
 

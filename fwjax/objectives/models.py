@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax.module import Record
-from fwjax.numerics import dot, epsilon, scrambled, take_finite
+from fwjax.numerics import dot, epsilon, in_one_pass, ratio, scrambled, take_finite
 from fwjax.objectives.matrices import Sampling, Sparse
 from fwjax.placement import varying, varying_axes
 
@@ -103,15 +103,26 @@ class Model(Record):
     def diagonal(self, image: Image) -> Array:
         """An estimate of the Hessian's diagonal in x. It only preconditions."""
         signs = jnp.where(scrambled(image.size, image.dtype) < 0.5, -1, 1).astype(image.dtype)
-        # One product is exact for a sum over coordinates; otherwise only its mean is reliable.
         curve = self.curvature(image)
         probed, summed = (take_finite(curve(v) * v) for v in (signs, jnp.ones_like(signs)))
-        return jnp.where(jnp.all(probed == summed), summed, jnp.mean(probed))
+        # Two products agree where the diagonal dominates. Elsewhere only their mean is reliable.
+        spread = abs(probed - summed)
+        agreed = 4 * spread <= abs(probed)
+        trusted = agreed & (abs(probed) >= 4 * _mean(spread, ~agreed))
+        return jnp.where(trusted, probed, _mean(probed, ~trusted))
 
-    def rounding(self, image: Image, dual: Array, change: Image) -> Array:
+    def blur(self, x: Array) -> Image:
+        """How far the last digits of x move the image: much, where the terms of a row cancel."""
+        return self.lift_change(4 * epsilon(x) * (scrambled(x.size, x.dtype) - 0.5) * x)
+
+    def rounding(self, image: Image, blur: Image, dual: Array, change: Image) -> Array:
         """The rounding error to expect in the slope along `change`."""
         eps = epsilon(dual)
         # Shrinking stays inside the usual domains of f, and needs no second derivative.
-        nudged = image * (1 - 4 * eps * scrambled(image.size, image.dtype))
+        nudged = image * (1 - 4 * eps * scrambled(image.size, image.dtype)) + blur
         jitter = take_finite(abs(self.evaluate(nudged)[1] - dual))
         return jnp.sum(jitter * abs(change) + eps * abs(dual) * (abs(image) + abs(change)))
+
+
+def _mean(values: Array, chosen: Array) -> Array:
+    return ratio(*in_one_pass(sums=(jnp.where(chosen, values, 0), chosen.astype(values.dtype))))

@@ -76,10 +76,10 @@ class QuadraticForm(Model):
     def diagonal(self, image: Image) -> Array:
         return self.matrix.diagonal()
 
-    def rounding(self, image: Image, dual: Array, change: Image) -> Array:
+    def rounding(self, image: Image, blur: Image, dual: Array, change: Image) -> Array:
         (x, product), (step, bend) = jax.tree.map(abs, (image, change))
         terms = (product + abs(self.linear)) * (x + step) + x * bend
-        return epsilon(dual) * jnp.sum(terms)
+        return jnp.sum(epsilon(dual) * terms + abs(blur[1]) * step)
 
 
 class SymmetricForm(QuadraticForm):

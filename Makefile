@@ -4,13 +4,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench notebooks long-test
+.PHONY: demo test system-test lint bench notebooks long-test
 
 demo: $(VENV)/.base
 	$(BIN)/python -m fwjax
 
 test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -q -n auto --dist worksteal
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not system"
+
+system-test: $(VENV)/.extra-test
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m system
 
 lint: $(VENV)/.extra-test
 	$(BIN)/ruff check .

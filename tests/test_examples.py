@@ -18,6 +18,7 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+@pytest.mark.system
 @pytest.mark.optimised
 def test_the_tuned_radius_is_as_good_as_the_best_on_a_grid():
     _, loss = tune_radius.tune()
@@ -25,6 +26,7 @@ def test_the_tuned_radius_is_as_good_as_the_best_on_a_grid():
     assert loss <= 1.002 * min(grid) < 0.9 * grid[-1]
 
 
+@pytest.mark.system
 @pytest.mark.optimised
 def test_the_sparse_network_learns_the_digits():
     accuracy, params, domain = sparse_digits.train()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import optimize, sparse
 
 import fwjax as fw
 from fwjax import steps
@@ -162,6 +162,29 @@ def test_nearly_equal_columns_on_a_box_take_few_steps():
         return fw.minimize(fw.PowerLoss(*data, 1.5), fw.Box(-1, 1), max_steps=60)
 
     assert jax.lax.map(solve, (matrices, targets)).converged.all()
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(("offset", "scale"), [(0, 1), (0, 1e-60), (0, 1e60), (1e5, 1)])
+def test_large_data_keeps_its_digits_whether_or_not_float32_can_hold_it(offset, scale):
+    rng = np.random.default_rng(0)
+    matrix, truth = offset + rng.standard_normal((2**14, 128)), np.linspace(-1, 1, 128)
+    target = matrix @ truth + rng.standard_normal(2**14)
+    orthogonal, triangle = np.linalg.qr(matrix)
+    best = optimize.lsq_linear(triangle, target @ orthogonal, (-0.8, 0.8), "bvls", 1e-15).x
+
+    objective = fw.LeastSquares(scale * matrix, scale * target)
+    sol = fw.minimize(objective, fw.Box(-0.8, 0.8), np.zeros(128), history=32).check()
+    x = np.asarray(sol.x)
+    gradient = (matrix @ x - target) @ matrix
+    gap = gradient @ x + 0.8 * abs(gradient).sum()
+    assert (
+        np.sum((triangle @ (x - best)) ** 2) / 2 <= gap <= 1e-8 * 0.8 * abs(target @ matrix).sum()
+    )
+    falls = -np.diff(sol.history.fun[: sol.steps + 1]) / sol.history.fun[0]
+    assert falls.min() > -1e-10 and sol.steps <= 4
+    # A search in float32 that cannot be trusted gives no step.
+    assert (falls[0] > 0.5) == (offset == 0 and scale == 1)
 
 
 def test_an_easy_working_set_is_finished_in_one_step():

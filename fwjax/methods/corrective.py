@@ -13,7 +13,13 @@ from fwjax.cpu import one_by_one
 from fwjax.methods.aim import Aim
 from fwjax.methods.base import Gaps, Method, Step, StepKind, View
 from fwjax.methods.newton import Correction, correct
-from fwjax.methods.regions import MOST_PRODUCTS, Everything, Region, SmallQuadratic
+from fwjax.methods.regions import (
+    MOST_PRODUCTS,
+    Everything,
+    Region,
+    RoughlyEverything,
+    SmallQuadratic,
+)
 from fwjax.methods.working_set import WorkingSet
 from fwjax.problem import Problem
 
@@ -51,7 +57,7 @@ class FullyCorrective(Method):
         start = Correction(iterate.active, iterate.image, zero, iterate.rule_memory, misled, ~hard)
 
         if isinstance(store, NumberedStore) and working.capacity == 0:
-            done = self._on(Everything(model, store), view, start)
+            done = self._on_vertices(problem, view, start)
         elif isinstance(store, NumberedStore) and SmallQuadratic.suits(model, store):
             done = self._on(SmallQuadratic(model, store), view, start)
         else:
@@ -70,6 +76,16 @@ class FullyCorrective(Method):
 
     def _on(self, region: Region, view: View, start: Correction) -> Correction:
         return correct(region, view, self.step, start, view.gaps, Aim.of(view, partial=False))
+
+    def _on_vertices(
+        self, problem: Problem, view: View, start: Correction, budget: Any = MOST_PRODUCTS
+    ) -> Correction:
+        """Work on all the numbered vertices, by products with the Hessian."""
+        model, store, rounded = problem.model, problem.store, problem.model.rounded()
+        assert isinstance(store, NumberedStore)
+        if rounded is None:
+            return self._on(Everything(model, store, budget), view, start)
+        return self._on(RoughlyEverything(model, rounded, store, start.finished), view, start)
 
     def _on_all(self, working: WorkingSet, view: View, start: Correction) -> Correction:
         """Work on every atom, as the working set holds them all."""
@@ -91,8 +107,7 @@ class FullyCorrective(Method):
 
     def _on_either(self, working: WorkingSet, view: View, start: Correction) -> Correction:
         """Work on a choice of vertices if that holds the support, else on all of them."""
-        model, store = working.problem.model, working.problem.store
-        assert isinstance(store, NumberedStore)
+        model = working.problem.model
 
         def on_choice(chosen: WorkingSet, carry: tuple) -> tuple[Correction, Array]:
             index, aim = chosen.choose(view.gaps), Aim.of(view, partial=True)
@@ -107,5 +122,6 @@ class FullyCorrective(Method):
             narrow = ~stepped & chosen.has_room(view.gaps) & (model.cached | ~start.finished)
             done, stepped = when(narrow, functools.partial(on_choice, chosen), (done, stepped))
         trial = working.has_room(view.gaps) & (not model.cached)
-        everything = Everything(model, store, jnp.where(trial, working.capacity, MOST_PRODUCTS))
-        return when(~stepped, lambda old: self._on(everything, view, old), done)
+        budget = jnp.where(trial, working.capacity, MOST_PRODUCTS)
+        on_all = functools.partial(self._on_vertices, working.problem, view, budget=budget)
+        return when(~stepped, on_all, done)

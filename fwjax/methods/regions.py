@@ -1,5 +1,6 @@
 """The atoms that a corrective step optimises over: a small working set, or all of them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,15 +9,18 @@ from jax import Array
 
 from fwjax.active_set.base import ActiveSet, shifted
 from fwjax.active_set.numbered import NumberedStore
+from fwjax.control import when
 from fwjax.methods.aim import Aim
 from fwjax.methods.base import Gaps
 from fwjax.methods.gram import minimise_gram
 from fwjax.methods.products import minimise_products
-from fwjax.numerics import dot
+from fwjax.numerics import dot, norm
 from fwjax.objectives.models import Image, Model
 from fwjax.sparse import SparseMatrix
 
 MOST_PRODUCTS = 500  # for one Newton step
+ROUGH_CUT = 1e-5  # how far a search in float32 can cut the gap ...
+ROUGH_ERROR = 1e-4  # ... if its step's image is off by no more than this
 
 
 class Region:
@@ -47,14 +51,15 @@ class Region:
         self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, aim: Aim
     ) -> tuple[Array, Array]:
         """The shift that minimises f's quadratic model, and whether that search finished."""
-        curvature, unit = self.model.curvature(image), gaps.strong  # keeps squares in range
-
-        def times(shift: Array) -> Array:
-            return self.scores(curvature(self.change(active, shift))) / unit
-
+        times, unit = self.product(active, image), gaps.strong  # the unit keeps squares in range
         aim = jax.tree.map(lambda gap: gap / unit, aim)
         problem = hessian / unit, active.weights, gaps.scores / unit, aim
-        return minimise_products(times, *problem, self.most_products)
+        return minimise_products(lambda shift: times(shift) / unit, *problem, self.most_products)
+
+    def product(self, active: ActiveSet, image: Image) -> Callable[[Array], Array]:
+        """The map from a shift to its product with the Hessian in the weights."""
+        curvature = self.model.curvature(image)
+        return lambda shift: self.scores(curvature(self.change(active, shift)))
 
 
 class WithGram(Region):
@@ -125,6 +130,39 @@ class Everything(Region):
 
     def hessian(self, image: Image) -> Array:
         return self.store.numbering.curvatures(abs(self.model.diagonal(image)))
+
+
+class RoughlyEverything(Everything):
+    """The same, searched with a float32 copy of the data while `trusted`: half the bytes to read.
+
+    Gradients and images stay exact, so the next step mends this one's error. Data that float32
+    cannot hold gets no step, and a search that is reported unfinished, which ends the trust.
+    """
+
+    def __init__(self, model: Model, rounded: Model, store: NumberedStore, trusted: Array) -> None:
+        super().__init__(model, store)
+        self.rough, self.trusted = Everything(rounded, store), trusted
+
+    def product(self, active: ActiveSet, image: Image) -> Callable[[Array], Array]:
+        rough, exact = self.rough.product(active, image), super().product(active, image)
+        return lambda shift: when(~self.trusted, exact, when(self.trusted, rough, shift))
+
+    def newton(
+        self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, aim: Aim
+    ) -> tuple[Array, Array]:
+        floor = jnp.where(self.trusted, ROUGH_CUT * gaps.frank_wolfe, 0)
+        aim = jax.tree.map(lambda gap: jnp.maximum(gap, floor), aim)
+        shift, finished = super().newton(hessian, active, image, gaps, aim)
+
+        def is_sound(_: Array) -> Array:
+            change = self.change(active, shift)
+            error = norm(self.rough.change(active, shift) - change)
+            curvature = jnp.sum(change * self.model.curvature(image)(change))
+            falls = jnp.sum(shift * gaps.scores) + curvature / 2 < 0
+            return falls & (error <= ROUGH_ERROR * norm(change))
+
+        sound = when(self.trusted, is_sound, jnp.bool_(True))
+        return jnp.where(sound, shift, 0), finished & sound
 
 
 class SmallQuadratic(WithGram, Everything):

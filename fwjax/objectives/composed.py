@@ -3,14 +3,19 @@
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from fwjax.cpu import is_alone
 from fwjax.numerics import dot
 from fwjax.objectives.losses import Loss, UserLoss
-from fwjax.objectives.matrices import Dense, Matrix, Sampling, Sparse
+from fwjax.objectives.matrices import Dense, Matrix, Rounded, Sampling, Sparse
 from fwjax.objectives.models import Model
 from fwjax.objectives.structure import as_linear_model
 from fwjax.placement import in_shard_map
+
+BEYOND_CACHE = 2**21  # from this many entries, a product takes as long as reading them
+MOST_COPIED = 2**28  # a gigabyte in float32
 
 
 class OfLoss(Model):
@@ -66,6 +71,15 @@ class Linear(OfLoss):
     @property
     def sampling(self) -> Sampling | None:
         return self.matrix if isinstance(self.matrix, Sampling) else None
+
+    def rounded(self) -> Model | None:
+        # Only on a CPU does the room for the copy take no memory until it is used.
+        if not (isinstance(self.matrix, Dense) and is_alone()):
+            return None
+        array = self.matrix.array
+        if array.dtype != jnp.float64 or not BEYOND_CACHE <= array.size <= MOST_COPIED:
+            return None
+        return self._replace(matrix=Rounded(array.astype(jnp.float32)))
 
     def lift(self, x: Array) -> Array:
         return self.matrix.times(x)

@@ -69,6 +69,16 @@ class Dense(Matrix):
         return jnp.diagonal(self.array)
 
 
+class Rounded(Dense):
+    """Multiplies in the array's own precision, whatever the vector's."""
+
+    def times(self, x: Array) -> Array:
+        return dot(self.array, x.astype(self.array.dtype)).astype(x.dtype)
+
+    def transposed_times(self, r: Array) -> Array:
+        return dot(r.astype(self.array.dtype), self.array).astype(r.dtype)
+
+
 class Sparse(Matrix):
     """Entries sorted by column; those of column j lie between starts[j] and starts[j + 1]."""
 

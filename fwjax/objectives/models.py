@@ -54,6 +54,10 @@ class Model(Record):
         """The same model in the form that is fastest to use, which may not be differentiable."""
         return self
 
+    def rounded(self) -> "Model | None":
+        """A model for rough products with the Hessian, if it makes them much faster."""
+        return None
+
     @property
     def small_hessian(self) -> Array | None:
         """The Hessian in x, if it is at hand as a small matrix."""

@@ -12,11 +12,12 @@ import numpy as np
 import fwjax as fw
 from benchmarks import datasets, losses, ours, traffic
 from benchmarks.peers.first_order import JAXOPT
-from benchmarks.problems import LassoPath, NearestDoublyStochastic, OnL1Ball, OnSimplices
+from benchmarks.problems import LassoPath, NearestDoublyStochastic, OnL1Ball, OnSimplices, Problem
 from benchmarks.report import Figure, duration
 from benchmarks.timing import (
     CALLS,
     Failure,
+    Run,
     Solver,
     clock,
     in_turns,
@@ -125,6 +126,10 @@ def _memory() -> Iterator[Figure]:
         yield Figure(f"Memory beyond the data, in copies of it: {name}", copies, 1, detail)
 
 
+def _on_nth(place: int, solver: Solver, problems: list[Problem]) -> Run:
+    return solver.prepare(problems[place])
+
+
 def _scaling() -> Iterator[Figure]:
     families = {
         "columns (1,000 by 2,000)": (ours.LINEAR_MODEL, lambda k: lasso(1000, 2000 * k, 50, 40)),
@@ -132,8 +137,12 @@ def _scaling() -> Iterator[Figure]:
         "batch (frontier-85, 256)": (ours.FRONTIER, lambda k: frontier(2, 256 * k)),
     }
     for name, (solver, build) in families.items():
-        large, small = (measure(solver, build(factor)).seconds for factor in (10, 1))
-        yield _quotient(f"Time for ten times the {name}", large, small, 13)
+        problems = [build(factor) for factor in (10, 1)]
+        entrants = [
+            (solver._replace(prepare=partial(_on_nth, place, solver)), measure(solver, problem))
+            for place, problem in enumerate(problems)
+        ]
+        yield _quotient(f"Time for ten times the {name}", *in_turns(problems, entrants), 13)
 
 
 def _traffic_calls(name: str) -> tuple[int, int, float]:

@@ -201,7 +201,7 @@ def race(peers: list[Solver], problem: Problem, limit: float) -> dict[str, Timin
     return results
 
 
-def _in_turns(problem: Problem, entrants: list[tuple[Solver, float]]) -> list[float]:
+def _in_turns(problem: Any, entrants: list[tuple[Solver, float]]) -> list[float]:
     warnings.simplefilter("ignore")
     calls = [partial(solver.prepare(problem), tolerance) for solver, tolerance in entrants]
     for call in calls:
@@ -210,7 +210,7 @@ def _in_turns(problem: Problem, entrants: list[tuple[Solver, float]]) -> list[fl
     return [statistics.median(column) for column in zip(*rounds, strict=True)]
 
 
-def in_turns(problem: Problem, entrants: list[tuple[Solver, Timing]]) -> list[float]:
+def in_turns(problem: Any, entrants: list[tuple[Solver, Timing]]) -> list[float]:
     """Each solver's median round at the tolerance found, as a machine's speed drifts."""
     return isolated(_in_turns, problem, [(solver, found.tolerance) for solver, found in entrants])
 

@@ -12,12 +12,11 @@ import numpy as np
 import fwjax as fw
 from benchmarks import datasets, losses, ours, traffic
 from benchmarks.peers.first_order import JAXOPT
-from benchmarks.problems import LassoPath, NearestDoublyStochastic, OnL1Ball, OnSimplices, Problem
+from benchmarks.problems import LassoPath, NearestDoublyStochastic, OnL1Ball, OnSimplices
 from benchmarks.report import Figure, duration
 from benchmarks.timing import (
     CALLS,
     Failure,
-    Run,
     Solver,
     clock,
     in_turns,
@@ -126,10 +125,6 @@ def _memory() -> Iterator[Figure]:
         yield Figure(f"Memory beyond the data, in copies of it: {name}", copies, 1, detail)
 
 
-def _on_nth(place: int, solver: Solver, problems: list[Problem]) -> Run:
-    return solver.prepare(problems[place])
-
-
 def _scaling() -> Iterator[Figure]:
     families = {
         "columns (1,000 by 2,000)": (ours.LINEAR_MODEL, lambda k: lasso(1000, 2000 * k, 50, 40)),
@@ -137,12 +132,8 @@ def _scaling() -> Iterator[Figure]:
         "batch (frontier-85, 256)": (ours.FRONTIER, lambda k: frontier(2, 256 * k)),
     }
     for name, (solver, build) in families.items():
-        problems = [build(factor) for factor in (10, 1)]
-        entrants = [
-            (solver._replace(prepare=partial(_on_nth, place, solver)), measure(solver, problem))
-            for place, problem in enumerate(problems)
-        ]
-        yield _quotient(f"Time for ten times the {name}", *in_turns(problems, entrants), 13)
+        large, small = in_turns([(solver, p, measure(solver, p)) for p in map(build, (10, 1))])
+        yield _quotient(f"Time for ten times the {name}", large, small, 13)
 
 
 def _traffic_calls(name: str) -> tuple[int, int, float]:
@@ -178,9 +169,8 @@ def _traffic() -> Iterator[Figure]:
 
 def _backward() -> Iterator[Figure]:
     problem = layer()
-    alone = measure(ours.LAYER_FORWARD, OnSimplices(problem.Q, problem.c))
-    entrants = [(ours.LAYER_FORWARD, alone), (ours.LAYER, measure(ours.LAYER, problem))]
-    forward, both = in_turns(problem, entrants)
+    runs = (ours.LAYER_FORWARD, OnSimplices(problem.Q, problem.c)), (ours.LAYER, problem)
+    forward, both = in_turns([(*run, measure(*run)) for run in runs])
     backward = both - forward
     yield _quotient("Backward pass of qp-layer, over the forward pass", backward, forward, 2)
 
@@ -191,8 +181,10 @@ def _warm_path() -> Iterator[Figure]:
         ("correlated(500, 2000, 50, 0.95)", datasets.correlated(500, 2000, 50, 0.95)),
     ):
         path = LassoPath(*data, np.linspace(1, 48, 48))
-        both = [(solver, measure(solver, path)) for solver in (ours.WARM_PATH, ours.COLD_PATH)]
-        warm, cold = in_turns(path, both)
+        both = [
+            (solver, path, measure(solver, path)) for solver in (ours.WARM_PATH, ours.COLD_PATH)
+        ]
+        warm, cold = in_turns(both)
         yield _quotient(f"48 radii on `{name}` in a `scan`, warm-started over cold", warm, cold, 1)
 
 

@@ -201,18 +201,20 @@ def race(peers: list[Solver], problem: Problem, limit: float) -> dict[str, Timin
     return results
 
 
-def _in_turns(problem: Any, entrants: list[tuple[Solver, float]]) -> list[float]:
+def _in_turns(entrants: list[tuple[Solver, Problem, Timing]]) -> list[float]:
     warnings.simplefilter("ignore")
-    calls = [partial(solver.prepare(problem), tolerance) for solver, tolerance in entrants]
+    calls = [
+        partial(solver.prepare(problem), found.tolerance) for solver, problem, found in entrants
+    ]
     for call in calls:
         clock(call)
     rounds = [[median_time(call) for call in calls] for _ in range(ROUNDS)]
     return [statistics.median(column) for column in zip(*rounds, strict=True)]
 
 
-def in_turns(problem: Any, entrants: list[tuple[Solver, Timing]]) -> list[float]:
+def in_turns(entrants: list[tuple[Solver, Problem, Timing]]) -> list[float]:
     """Each solver's median round at the tolerance found, as a machine's speed drifts."""
-    return isolated(_in_turns, problem, [(solver, found.tolerance) for solver, found in entrants])
+    return isolated(_in_turns, entrants)
 
 
 def rematch(
@@ -223,8 +225,12 @@ def rematch(
     fastest = min((timing.seconds for solver, timing in timed if solver.peer), default=math.inf)
     if fastest > LONG_CALL / 2:
         return results
-    close = [(s, timing) for s, timing in timed if not s.peer or timing.seconds <= CLOSE * fastest]
+    close = [
+        (s, problem, timing)
+        for s, timing in timed
+        if not s.peer or timing.seconds <= CLOSE * fastest
+    ]
     return results | {
         solver.name: timing._replace(seconds=median, calls=CALLS)
-        for (solver, timing), median in zip(close, in_turns(problem, close), strict=True)
+        for (solver, _, timing), median in zip(close, in_turns(close), strict=True)
     }

@@ -85,7 +85,8 @@ class FullyCorrective(Method):
         assert isinstance(store, NumberedStore)
         if rounded is None:
             return self._on(Everything(model, store, budget), view, start)
-        return self._on(RoughlyEverything(model, rounded, store, start.finished), view, start)
+        region = RoughlyEverything(model, rounded, store, budget, trusted=start.finished)
+        return self._on(region, view, start)
 
     def _on_all(self, working: WorkingSet, view: View, start: Correction) -> Correction:
         """Work on every atom, as the working set holds them all."""

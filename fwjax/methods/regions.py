@@ -139,8 +139,10 @@ class RoughlyEverything(Everything):
     cannot hold gets no step, and a search that is reported unfinished, which ends the trust.
     """
 
-    def __init__(self, model: Model, rounded: Model, store: NumberedStore, trusted: Array) -> None:
-        super().__init__(model, store)
+    def __init__(
+        self, model: Model, rounded: Model, store: NumberedStore, budget: Any, trusted: Array
+    ) -> None:
+        super().__init__(model, store, budget)
         self.rough, self.trusted = Everything(rounded, store), trusted
 
     def product(self, active: ActiveSet, image: Image) -> Callable[[Array], Array]:

@@ -1,5 +1,6 @@
 """A user's function as a pytree, with its arguments and closed-over values as leaves."""
 
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 import scipy.sparse
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, subjaxprs
 
+from fwjax.arrays import as_new, as_real, check_complete
+from fwjax.labels import Axis, axes_of, is_labelled
 from fwjax.module import PyTree, Record, static
 
 
@@ -59,39 +62,124 @@ class ByIdentity:
         return isinstance(other, ByIdentity) and other.value is self.value
 
 
-class Partial(Record):
-    """`x ↦ function(x, *args)`. Numbers and arrays in either are traced, all else is static."""
+class Opaque(Record):
+    """A user's function or object, which is no array. `programs.py` looks inside at each solve."""
 
-    traced: list
-    fixed: tuple = static()
+    held: Any = static()
+
+    @classmethod
+    def of(cls, value: Any) -> "Opaque":
+        try:
+            hash(value)
+        except TypeError:
+            return cls(ByIdentity(value))
+        return cls(value)
+
+    @property
+    def value(self) -> Any:
+        return self.held.value if isinstance(self.held, ByIdentity) else self.held
+
+    def __call__(self, *args: Any) -> Any:
+        return self.value(*args)
+
+
+class _Applied(Record):
+    """A `jax.tree_util.Partial` whose function is a leaf, rather than hidden in the structure."""
+
+    function: Callable
+    args: tuple
+    keywords: dict
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*self.args, *args, **self.keywords)
+
+
+class Partial(Record):
+    """`x ↦ function(x, *args)`. Numbers and arrays in either are leaves, all else is `Opaque`."""
+
+    leaves: list
     structure: Any = static()
 
     @classmethod
     def of(cls, function: Callable, args: tuple) -> "Partial":
+        if type(function) is jax.tree_util.Partial:
+            function = _Applied(function.func, function.args, function.keywords)
         leaves, structure = jax.tree.flatten((function, args))
-        traced, fixed = zip(*map(_sort_leaf, leaves), strict=True) if leaves else ((), ())
-        return cls(list(traced), fixed, structure)
+        if all(map(_is_ordinary, leaves)):
+            return cls([_as_leaf("args", leaf) for leaf in leaves], structure)
+        named = _named_leaves("fun", function) + _named_leaves("args", args)
+        return cls([_as_leaf(name, leaf) for name, leaf in named], structure)
 
     def __call__(self, *leading: PyTree) -> PyTree:
-        fixed = (leaf.value if isinstance(leaf, ByIdentity) else leaf for leaf in self.fixed)
-        leaves = [a if b is None else b for a, b in zip(self.traced, fixed, strict=True)]
+        leaves = [leaf.value if isinstance(leaf, Opaque) else leaf for leaf in self.leaves]
         function, args = jax.tree.unflatten(self.structure, leaves)
-        return function(*leading, *args)
+        try:
+            return function(*leading, *args)
+        except (TypeError, ValueError, AttributeError) as error:
+            if not any(map(is_labelled, jax.tree.leaves(args))):
+                _explain_lists(args, error)
+                raise
+            # The function cannot use a frame as a frame, so it may want the numbers.
+            arrays = [
+                as_real(name, leaf) if is_labelled(leaf) else leaf
+                for name, leaf in _named_leaves("args", args)
+            ]
+        return function(*leading, *jax.tree.unflatten(jax.tree.structure(args), arrays))
 
 
-def _sort_leaf(leaf: Any) -> tuple[Any, Any]:
-    """(leaf, None) if it is to be traced, else (None, a hashable stand-in)."""
+def labelled_axes(args: tuple) -> list[Axis]:
+    """The labels of the frames and series of numbers in `args`, which a function sees as arrays."""
+    if not any(map(is_labelled, jax.tree.leaves(args))):
+        return []
+
+    def is_numeric(leaf: Any) -> bool:
+        dtypes = leaf.infer_objects().dtypes
+        dtypes = dtypes if leaf.ndim == 2 else [dtypes]
+        return all(dtype.kind in "biufc" for dtype in dtypes)
+
+    named = [(name, leaf) for name, leaf in _named_leaves("args", args) if is_labelled(leaf)]
+    return [axis for name, v in named if is_numeric(v) for axis in axes_of(name, v, (None, None))]
+
+
+def _named_leaves(name: str, tree: PyTree, is_leaf: Any = None) -> list[tuple[str, Any]]:
+    leaves = jax.tree.leaves_with_path(tree, is_leaf)
+    return [(name + jax.tree_util.keystr(path), leaf) for path, leaf in leaves]
+
+
+def _is_ordinary(leaf: Any) -> bool:
+    """Whether reading `leaf` cannot fail, so that no time need go into finding its name."""
+    return type(leaf) in (np.ndarray, float, int, types.FunctionType) or isinstance(leaf, jax.Array)
+
+
+def _as_leaf(name: str, leaf: Any) -> Any:
+    if type(leaf) is types.FunctionType:
+        return Opaque(leaf)
+    if type(leaf) is np.ndarray and leaf.dtype.kind in "biufc":
+        return as_new(leaf)
     if isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool):
-        return leaf, None
-    if hasattr(leaf, "__array__") and np.asarray(leaf).dtype.kind in "biufc":
-        return np.asarray(leaf), None
+        return leaf
+    if hasattr(leaf, "__array__") and (array := np.asarray(leaf)).dtype.kind in "biufc":
+        check_complete(name, leaf, array)
+        return as_new(array)
     if scipy.sparse.issparse(leaf):
         raise TypeError(
             "args holds a SciPy sparse matrix, which JAX cannot trace; "
             "use fw.LinearModel(loss, A) or convert it to BCOO"
         )
-    try:
-        hash(leaf)
-    except TypeError:
-        return None, ByIdentity(leaf)
-    return None, leaf
+    return Opaque.of(leaf)
+
+
+def _explain_lists(args: tuple, error: Exception) -> None:
+    """Raise TypeError if `error` may come of taking a list of numbers for an array."""
+
+    def is_numbers(node: Any) -> bool:
+        if type(node) not in (list, tuple) or node is args or not node:
+            return False
+        return all(isinstance(v, jax.Array) and v.ndim == 0 or is_numbers(v) for v in node)
+
+    for name, node in _named_leaves("args", args, is_numbers):
+        if is_numbers(node) and isinstance(error, TypeError | AttributeError):
+            raise TypeError(
+                f"{name} is a {type(node).__name__}, which stays a pytree of separate numbers; "
+                f"to compute with it as a whole, pass an array. The function raised: {error}"
+            ) from error

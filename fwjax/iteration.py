@@ -13,7 +13,7 @@ from tqdm import tqdm
 from fwjax.module import PyTree, is_traced
 from fwjax.request import MOST_STEPS, Request, make_request
 from fwjax.solution import Solution
-from fwjax.solve import minimize, solve
+from fwjax.solve import as_returned, minimize, solve
 from fwjax.stopping import Status
 
 
@@ -73,6 +73,6 @@ def _chunks(request: Request, every: int, progress: bool, seconds: float) -> Ite
             if solution is not None and steps == int(solution.steps) and over:
                 return  # the limit fell on the end of the last chunk
             solution = latest
-            yield solution
+            yield as_returned(solution)
             if over or time.monotonic() >= deadline:
                 return

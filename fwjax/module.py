@@ -3,11 +3,13 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self, TypeAlias, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from fwjax.labels import Axis, axes_of, check_aligned
 
 PyTree: TypeAlias = Any
 Number: TypeAlias = Any  # a Python number or a scalar array, perhaps traced
@@ -102,7 +104,8 @@ class Record:
                 return f"{value.dtype}{list(value.shape)}"
             return repr(value)
 
-        fields = ", ".join(f"{name}={brief(value)}" for name, value in self.__dict__.items())
+        shown = (item for item in self.__dict__.items() if item[0] != "_labels")
+        fields = ", ".join(f"{name}={brief(value)}" for name, value in shown)
         return f"{type(self).__name__}({fields})"
 
     def _replace(self, **changes: Any) -> Self:
@@ -114,10 +117,22 @@ class Record:
 class Module(Record):
     """A record that a user builds, and so one that converts and checks what it is given."""
 
+    # What each axis of a field counts, for the fields that may come with pandas labels.
+    _axes: ClassVar[dict[str, tuple[str, ...]]] = {}
+    # The labels that the fields came with. They are no part of the pytree, and so of no program.
+    _labels: ClassVar[tuple[Axis, ...]] = ()
+
     def __post_init__(self) -> None:
+        labels = [a for k, roles in self._axes.items() for a in axes_of(k, vars(self)[k], roles)]
         self.__dict__.update(self._converted())
+        self._keep_labels(labels)
         for condition in self._conditions():
             condition.enforce()
+
+    def _keep_labels(self, labels: list[Axis]) -> None:
+        if labels:
+            check_aligned(labels)
+            self.__dict__["_labels"] = tuple(labels)
 
     def _converted(self) -> dict[str, Any]:
         """Clean values for the fields that need them."""

@@ -1,6 +1,8 @@
 """The arguments of `minimize`, checked and put in one form."""
 
+import functools
 import operator
+import sys
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax.arrays import as_number, as_point, check_scalar, is_number_list, working_dtype
-from fwjax.hoist import Partial
+from fwjax.carried import set_aside, variables_of
+from fwjax.hoist import Partial, labelled_axes
+from fwjax.labels import LIKE_X, axes_of, check_aligned
 from fwjax.layout import Layout
 from fwjax.methods.wrappers import Plan, plan_of
 from fwjax.module import (
@@ -24,7 +28,7 @@ from fwjax.module import (
 )
 from fwjax.objectives.base import Function, Objective
 from fwjax.sets.base import Set
-from fwjax.sets.product import as_set
+from fwjax.sets.product import Product, as_set
 from fwjax.solution import FORMAT, Solution
 
 MOST_STEPS = 2**31 - 2
@@ -70,7 +74,9 @@ class Request(Module):
         layout = Layout.of(like, dtype)
         if layout.size == 0:
             raise ValueError("x0 is empty")
-        if warm is not None and Layout.of(warm, dtype) != layout:
+        if warm is not None and (
+            Layout.of(variables_of(warm), dtype) != Layout.of(variables_of(like), dtype)
+        ):
             raise ValueError(
                 f"warm_start.x has shapes {Layout.of(warm, dtype).shapes} but x has {layout.shapes}"
             )
@@ -93,13 +99,19 @@ class Request(Module):
 
 def _stated_dtype(tree: PyTree) -> Any:
     """The common dtype of the floating-point arrays in `tree`, if it has any."""
+    if tree is None:
+        return None
     dtypes = [
         working_dtype(leaf.dtype)
         for leaf in jax.tree.leaves(tree, is_leaf=is_number_list)
-        if jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
-        and not getattr(leaf, "weak_type", False)
+        if _is_floating(getattr(leaf, "dtype", None)) and not getattr(leaf, "weak_type", False)
     ]
     return np.result_type(*dtypes) if dtypes else None
+
+
+@functools.lru_cache
+def _is_floating(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating)
 
 
 def _scalar(name: str, value: Any) -> Number:
@@ -127,7 +139,18 @@ def _objective(fun: Any, args: Any, has_aux: bool) -> Objective:
         return fun
     if not callable(fun):
         raise TypeError(f"fun must be a function or an objective, not {type(fun).__name__}")
-    return Function(Partial.of(fun, args), bool(has_aux))
+    function = Function(Partial.of(fun, args), bool(has_aux))
+    function._keep_labels(labelled_axes(args))
+    return function
+
+
+def _check_labels(labels: tuple, domain: Set, x0: PyTree, name: str = "x0") -> None:
+    """Raise ValueError unless the objective's `labels` agree with those of the set and x0."""
+    if not isinstance(domain, Product):
+        check_aligned([*labels, *domain._labels, *axes_of(name, x0, LIKE_X)])
+    elif x0 is not None:
+        for factor, part in zip(domain._sets, domain._parts(x0), strict=True):
+            _check_labels(labels, factor, part, "part_of_x0")
 
 
 def make_request(
@@ -155,10 +178,11 @@ def make_request(
             raise TypeError("warm_start must be a Solution; pass a plain starting point as x0")
         if jnp.ndim(warm_start.status):
             raise ValueError("warm_start holds a batch of solutions; map over it with jax.vmap")
+        warm_start = warm_start._replace(x=set_aside(warm_start.x))
     request = Request(
         objective=_objective(fun, args, has_aux),
         domain=as_set(domain),
-        x0=None if x0 is None else as_point("x0", x0),
+        x0=None if x0 is None else as_point("x0", set_aside(x0)),
         plan=None if method is None else plan_of(method),
         rtol=None if rtol is None else _scalar("rtol", rtol),
         atol=_scalar("atol", atol),
@@ -168,6 +192,8 @@ def make_request(
         rows=rows,
         x0_dtype=_stated_dtype(x0),
     )
+    if "pandas" in sys.modules:
+        _check_labels(request.objective._labels, request.domain, x0)
     if request.domain._checks_values:
         request.layout()
     return request

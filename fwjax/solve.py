@@ -5,11 +5,11 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax.capacity import refuse_if_too_large
+from fwjax.carried import restored
 from fwjax.cpu import one_by_one
 from fwjax.derivatives import with_derivatives
 from fwjax.driver import State, run
@@ -22,6 +22,7 @@ from fwjax.objectives.composed import Linear
 from fwjax.objectives.models import Model
 from fwjax.placement import in_shard_map, partitioned_by_compiler, varying_axes
 from fwjax.problem import Problem
+from fwjax.programs import Compiled
 from fwjax.request import Request, make_request
 from fwjax.sets.base import Set
 from fwjax.solution import Solution
@@ -85,10 +86,16 @@ def minimize(
         warm_start=warm_start,
         lower_bound=lower_bound,
     )
-    return solve(request)
+    return as_returned(solve(request))
 
 
-@jax.jit
+def as_returned(solution: Solution) -> Solution:
+    """`solution`, with the leaves of x that are no variables back in their places."""
+    x = restored(solution.x)
+    return solution if x is solution.x else solution._replace(x=x)
+
+
+@Compiled
 def solve(request: Request, previous: Solution | None = None, until: Any = None) -> Solution:
     """Run a request, or the part of it from `previous` up to step `until`."""
     return partitioned_by_compiler(_differentiable, request, previous, until)

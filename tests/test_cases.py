@@ -3,6 +3,7 @@
 All the squared distances share one function and a few shapes, and so a few compiled programs.
 """
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -277,10 +278,10 @@ def test_sets_of_one_point(domain, point):
 
 
 def test_one_trace_serves_new_values():
-    traces = []
+    chex.clear_trace_counter()
 
+    @chex.assert_max_traces(n=1)
     def f(x, target):
-        traces.append(None)
         return jnp.sum((x - target) ** 2)
 
     for k in range(1, 11):
@@ -288,4 +289,3 @@ def test_one_trace_serves_new_values():
         options = {"method": method, "rtol": 10.0**-k, "atol": k * 1e-12, "max_steps": 1000 + k}
         radius = k if k % 2 else np.float64(k)
         fw.minimize(f, fw.L1Ball(radius), np.zeros(3), args=(k * P,), **options).check()
-    assert len(traces) == 1

@@ -8,6 +8,7 @@ from jax import Array
 from fwjax.active_set.base import ActiveSet, Store, one_hot
 from fwjax.active_set.buffer import BufferStore
 from fwjax.active_set.numbered import NumberedStore
+from fwjax.carried import restored, set_aside
 from fwjax.layout import Layout, flatten
 from fwjax.module import PyTree, cast
 from fwjax.sets.product import as_set
@@ -16,6 +17,7 @@ from fwjax.sets.product import as_set
 def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]:
     if active.weights.ndim != 2:
         raise ValueError("decomposition takes one solution; index the batch with jax.tree.map")
+    x = set_aside(x)
     layout = Layout.of(x, flatten(x).dtype)
     domain = cast(as_set(domain), layout.dtype)._bound(layout.zeros())
     numbering = domain._numbering(layout.zeros())
@@ -44,4 +46,4 @@ def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]
             return layout.unflatten(numbering.combine(one_hot(vertex, active.weights)))
         return layout.unflatten(store.displacement(active, one_hot(vertex, active.weights)))
 
-    return jnp.asarray(shares, layout.dtype), jax.vmap(point)(jnp.asarray(index))
+    return jnp.asarray(shares, layout.dtype), restored(jax.vmap(point)(jnp.asarray(index)))

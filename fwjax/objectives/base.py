@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax.arrays import as_point
+from fwjax.carried import restored, set_aside
 from fwjax.hoist import Partial
+from fwjax.labels import LIKE_X, axes_of, check_aligned
 from fwjax.layout import Layout, flatten
 from fwjax.module import Module, PyTree, cast, static
 from fwjax.objectives.composed import Plain
@@ -19,7 +21,8 @@ class Objective(Module):
     """A function whose structure the solver can use. Call it to get f(x)."""
 
     def __call__(self, x: PyTree) -> Array:
-        x = as_point("x", x)
+        check_aligned([*self._labels, *axes_of("x", x, LIKE_X)])
+        x = as_point("x", set_aside(x))
         layout = Layout.of(x, jnp.result_type(*jax.tree.leaves(x), self._dtype() or 1.0))
         self._check(layout)
         model = cast(self, layout.dtype)._model(layout)
@@ -53,7 +56,7 @@ class Function(Objective):
     has_aux: bool = static()
 
     def _call(self, x: PyTree) -> tuple[Any, PyTree]:
-        result = self.function(x)
+        result = self.function(restored(x))
         if not self.has_aux:
             return result, None
         if not (isinstance(result, tuple | list) and len(result) == 2):

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from fwjax.arrays import as_number, check_scalar
+from fwjax.carried import restored, set_aside, variables_of
 from fwjax.hoist import Hoisted, Partial, hoist
 from fwjax.layout import Layout, flatten
 from fwjax.module import Condition, Number, PyTree, non_negative
@@ -35,6 +37,13 @@ class Inexact(Model):
 
     def curvature(self, image: Array) -> Callable:
         raise NotImplementedError("an inexact objective has no Hessian")
+
+
+def _check_gradient(gradient: PyTree, point: PyTree) -> None:
+    try:
+        chex.assert_trees_all_equal_shapes(jax.tree.map(jnp.asarray, gradient), point)
+    except AssertionError as error:
+        raise ValueError(f"the inexact gradient must be shaped like x: {error}") from None
 
 
 class _InexactObjective(Objective):
@@ -65,10 +74,10 @@ class _InexactObjective(Objective):
 
         def oracle(x: Array, delta: Array) -> tuple[Array, Array]:
             point = layout.unflatten(x)
-            value, gradient = self._answer(point, delta)
+            value, gradient = self._answer(restored(point), delta)
             check_scalar("the objective's value", value)
-            if jax.tree.map(jnp.shape, gradient) != jax.tree.map(jnp.shape, point):
-                raise ValueError("the inexact gradient must be shaped like x")
+            gradient = variables_of(set_aside(gradient))
+            _check_gradient(gradient, variables_of(point))
             return jnp.asarray(value, x.dtype), flatten(gradient).astype(x.dtype)
 
         first, x = jnp.int32(0), layout.vector()

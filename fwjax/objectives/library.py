@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax.arrays import as_array, as_number, as_real, as_vector, check_scalar, on_device
-from fwjax.hoist import Partial
+from fwjax.hoist import Partial, labelled_axes
+from fwjax.labels import ROWS, VARIABLES, axes_of
 from fwjax.layout import Layout
 from fwjax.module import Condition, Number, cast, require, static
 from fwjax.objectives.base import Objective
@@ -70,6 +71,8 @@ class LeastSquares(_OnMatrix):
     A: Any
     b: Any
 
+    _axes = {"A": (ROWS, VARIABLES), "b": (ROWS,)}
+
     def _converted(self) -> dict[str, Any]:
         A = as_matrix("A", self.A)
         return {"A": A, "b": _per_row("b", self.b, "A", A)}
@@ -87,6 +90,8 @@ class Logistic(_OnMatrix):
 
     A: Any
     y: Any
+
+    _axes = {"A": (ROWS, VARIABLES), "y": (ROWS,)}
 
     def _converted(self) -> dict[str, Any]:
         A = as_matrix("A", self.A)
@@ -116,6 +121,8 @@ class PowerLoss(_OnMatrix):
     b: Any
     power: Number
 
+    _axes = {"A": (ROWS, VARIABLES), "b": (ROWS,)}
+
     def _converted(self) -> dict[str, Any]:
         A = as_matrix("A", self.A)
         return {"A": A, "b": _per_row("b", self.b, "A", A), "power": as_number("power", self.power)}
@@ -144,6 +151,7 @@ class LinearModel(_OnMatrix):
         if not callable(loss):
             raise TypeError(f"loss must be a function, not {type(loss).__name__}")
         self.__dict__.update(loss=Partial.of(loss, args), A=as_matrix("A", A))
+        self._keep_labels(axes_of("A", A, (ROWS, VARIABLES)) + labelled_axes(args))
 
     def _in_dtype(self, dtype: Any) -> "LinearModel":
         return self._replace(A=cast(self.A, dtype))
@@ -164,6 +172,8 @@ class Quadratic(_OnMatrix):
 
     Q: Any
     c: Any = None
+
+    _axes = {"Q": (VARIABLES, VARIABLES), "c": (VARIABLES,)}
 
     def _converted(self) -> dict[str, Any]:
         Q = as_matrix("Q", self.Q)
@@ -189,6 +199,8 @@ class MatrixCompletion(Objective):
     cols: Any
     values: Any
     shape: tuple[int, int] = static()
+
+    _axes = {"rows": (ROWS,), "cols": (ROWS,), "values": (ROWS,)}
 
     def _converted(self) -> dict[str, Any]:
         try:

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax.arrays import as_number, as_point, check_scalar
-from fwjax.hoist import hoist
-from fwjax.module import Condition, Number, PyTree, non_negative, static
+from fwjax.hoist import Opaque, hoist
+from fwjax.module import Condition, Number, PyTree, non_negative
 from fwjax.sets.base import Query, shaped_like
-from fwjax.sets.oracle import TracedOracle, UserSet
+from fwjax.sets.oracle import JaxSet, TracedOracle
 
 
-class ApproximateOracle(UserSet):
+class ApproximateOracle(JaxSet):
     """A set whose `lmo(direction, delta)` returns a point v of C with ⟨direction, v⟩ ≤ least + δ.
 
     `lmo` is a JAX function and may close over traced values. `delta` is a number of at least 0,
@@ -28,7 +28,7 @@ class ApproximateOracle(UserSet):
     """
 
     delta: Number | None
-    schedule: Callable | None = static()
+    schedule: Callable | None
 
     _scalars = ("delta",)
 
@@ -37,7 +37,7 @@ class ApproximateOracle(UserSet):
     ) -> None:
         super().__init__(lmo, contains)
         if callable(delta):
-            self.__dict__.update(delta=None, schedule=delta)
+            self.__dict__.update(delta=None, schedule=Opaque.of(delta))
         else:
             self.__dict__.update(delta=as_number("delta", delta), schedule=None)
         self.__post_init__()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax.arrays import as_number
+from fwjax.labels import LIKE_X
 from fwjax.module import Condition, PyTree, finite, require
 from fwjax.numerics import norm, ratio
 from fwjax.sets.base import ArraySet, joined, slack
@@ -22,6 +23,8 @@ class Box(ArraySet):
 
     lower: Any
     upper: Any
+
+    _axes = {"lower": LIKE_X, "upper": LIKE_X}
 
     def _converted(self) -> dict[str, Any]:
         lower, upper = as_number("lower", self.lower), as_number("upper", self.upper)

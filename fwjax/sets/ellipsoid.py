@@ -12,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 
 from fwjax.arrays import as_array, as_number
 from fwjax.control import loop
+from fwjax.labels import VARIABLES
 from fwjax.module import Condition, Number, PyTree, cast, finite, non_negative, require
 from fwjax.numerics import dot, epsilon, norm, normalised, ratio, unit_scale
 from fwjax.sets.base import HasRadius, joined, slack
@@ -47,6 +48,8 @@ class Ellipsoid(HasRadius):
     matrix: Any
     center: Any = 0.0
     radius: Number = 1.0
+
+    _axes = {"matrix": (VARIABLES, VARIABLES), "center": (VARIABLES,)}
 
     def _converted(self) -> dict[str, Any]:
         matrix = as_array("matrix", self.matrix, ndim=2)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax.arrays import as_array
+from fwjax.labels import VARIABLES
 from fwjax.module import Condition, PyTree, finite
 from fwjax.numerics import argmin, dot, first_true, norm, unit_scale
 from fwjax.sets.base import ArraySet, joined, slack
@@ -23,6 +24,8 @@ class ConvexHull(ArraySet):
     """
 
     vertices: Any
+
+    _axes = {"vertices": ("vertices", VARIABLES)}
 
     def _converted(self) -> dict[str, Any]:
         vertices = as_array("vertices", self.vertices)

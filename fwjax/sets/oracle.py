@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from fwjax.hoist import Hoisted, hoist
+from fwjax.hoist import Hoisted, Opaque, hoist
 from fwjax.module import Condition, PyTree, require, static
 from fwjax.numerics import dot, scrambled
 from fwjax.sets.base import Set, shaped_like, slack
@@ -30,7 +30,19 @@ class UserSet(Set):
         return super().contains(x) if self.member is None else jnp.asarray(self.member(x))
 
 
-class Oracle(UserSet):
+class JaxSet(UserSet):
+    """A set made of a user's JAX functions, whose objects a solve reads anew each time."""
+
+    oracle: Callable
+    member: Callable | None
+
+    def __init__(self, lmo: Callable, contains: Callable | None = None) -> None:
+        super().__init__(lmo, contains)
+        member = None if contains is None else Opaque.of(contains)
+        self.__dict__.update(oracle=Opaque.of(lmo), member=member)
+
+
+class Oracle(JaxSet):
     """The set whose linear oracle is `lmo`, a JAX function from a direction to a minimising point.
 
     `lmo` may close over traced values. Without `contains`, a JAX function from a point to a

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from fwjax.arrays import as_array, as_real, as_vector
+from fwjax.labels import VARIABLES
 from fwjax.module import Condition, PyTree, finite, is_traced, require
 from fwjax.numerics import dot, epsilon, norm, ratio
 from fwjax.sets.base import ArraySet, Query, slack
@@ -80,6 +81,14 @@ class Polytope(ArraySet):
     A_eq: Any = None
     b_eq: Any = None
     bounds: Any = (0, None)
+
+    _axes = {
+        "A_ub": ("inequalities", VARIABLES),
+        "b_ub": ("inequalities",),
+        "A_eq": ("equalities", VARIABLES),
+        "b_eq": ("equalities",),
+        "bounds": (VARIABLES, "ends"),
+    }
 
     def _converted(self) -> dict[str, Any]:
         fields = _as_rows("ub", self.A_ub, self.b_ub) | _as_rows("eq", self.A_eq, self.b_eq)

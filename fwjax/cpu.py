@@ -11,11 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from fwjax.control import repeat, when
 from fwjax.hoist import hoist
 from fwjax.numerics import dot
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:  # it is experimental, and only saves time
+    set_xla_metadata = None  # type: ignore[assignment]
 
 ROWS_AT_ONCE = 8
 
@@ -53,7 +57,11 @@ def one_by_one(function: Callable, *, unless_shared: bool = False) -> Callable:
         return _batch_first(jax.vmap(looped.fun, _axes(batched))(*inputs))
 
     def run(*args: Any) -> Any:
-        return looped(hoist(function, *args), args) if is_alone() else function(*args)
+        if not is_alone():
+            return function(*args)
+        hoisted = hoist(function, *args)
+        # `checkify` cannot see into a `custom_vmap`, and a collective needs the whole batch.
+        return hoisted(*args) if hoisted.jaxpr.effects else looped(hoisted, args)
 
     return run
 
@@ -65,7 +73,7 @@ def one_kernel(function: Callable) -> Callable:
     cannot nest the tag, so the vectors must have at least 32 entries, and a LAPACK call must lie
     between the function and any loop around it.
     """
-    if jax.__version_info__ >= (0, 11):
+    if jax.__version_info__ >= (0, 11) or set_xla_metadata is None:
         return function
     compiled = jax.jit(function)
 

@@ -1,10 +1,12 @@
 """Derivatives of a solution, from its optimality conditions.
 
-A minimiser is a fixed point x = P(x − t∇f(x)) of the projection P. With H the Hessian of f, D the
-Jacobian of P, and a dot for the derivative along the parameters,
+A minimiser is a fixed point x = P(x − T∇f(x)) of the projection P in the metric 1/T, for the
+diagonal T that `metric.py` chooses. With H the Hessian of f, D the Jacobian of P, and a dot for
+the derivative along the parameters,
 
-    ẋ = D(I − tH)ẋ + b,    b = Ṗ − t·D∇ḟ.
+    ẋ = D(I − TH)ẋ + b,    b = Ṗ − DT∇ḟ.
 
+This is solved in the variables x/√T, in which D is symmetric and H is well scaled.
 On a polytope D projects on the optimal face. The value needs no solve: it changes by ḟ + ⟨∇f, Ṗ⟩.
 """
 
@@ -18,8 +20,9 @@ from jax import Array, lax
 from fwjax.cpu import one_by_one
 from fwjax.fixed_point import solve_fixed_point
 from fwjax.layout import Layout, flatten
+from fwjax.metric import StepSizes, step_sizes
 from fwjax.module import PyTree
-from fwjax.numerics import dot, norm, own_conventions, ratio, scrambled, take_finite
+from fwjax.numerics import dot, own_conventions, scrambled
 from fwjax.objectives.models import Model
 from fwjax.placement import varying, varying_axes
 from fwjax.rules import first_order_only, refused, with_rule
@@ -79,60 +82,81 @@ def _tangents(
     gradient = _gradient(model, x)
     value_change = by_model.of(lambda varied: varied.evaluate(varied.lift(x))[0], x[0])
 
-    def refusal(reason: str) -> tuple[Array, Array]:
-        def of(variations: list[_Variation], like: Array, what: str) -> Array:
-            tangents = [jnp.sum(t) for v in variations for t in v.tangents.values()]
-            total = jnp.broadcast_to(sum(tangents), like.shape).astype(like.dtype)
-            return (
-                refused(total, f"{what} cannot be differentiated: {reason}") if tangents else total
-            )
+    def total(variations: list[_Variation], like: Array) -> Array:
+        tangents = [jnp.sum(t) for v in variations for t in v.tangents.values()]
+        return jnp.broadcast_to(sum(tangents), like.shape).astype(like.dtype)
 
-        moved = of([by_domain], value_change, "with respect to the set's parameters, sol.fun")
-        return of([by_model, by_domain], x, "sol.x"), value_change + moved
+    def nan_unless(found: Array | None, variations: list[_Variation]) -> Array | float:
+        # As a multiple of the tangents it reaches every one of them in reverse mode too.
+        if found is None:
+            return 0.0
+        return total(variations, x[0]) * jnp.where(found | ~usable, 0, jnp.nan).astype(x.dtype)
 
-    def projection(varied: Set, y: Array) -> Array:
-        return flatten(
-            varied._project_near(layout.unflatten(y), layout.unflatten(lax.stop_gradient(x)))
-        )
+    def no_change_of_x(reason: str) -> Array:
+        # Forward mode computes this tangent even if only the value's is wanted, so it cannot raise.
+        reason = f"sol.x cannot be differentiated: {reason}"
+        return refused(total([by_model, by_domain], x), reason, nan_forward=True)
+
+    def projection(varied: Set, x: Array, y: Array, steps: Array) -> Array:
+        points = map(layout.unflatten, (y, lax.stop_gradient(x), steps))
+        return flatten(varied._project_scaled(*points))
 
     try:
-        jax.eval_shape(projection, domain, x)
+        jax.eval_shape(projection, domain, x, x, x)
     except NotImplementedError as error:
-        return refusal(f"{error}, and an oracle alone does not reveal the optimal face")
+        reason = f"{error}, and an oracle alone does not reveal the optimal face"
+        if by_domain.tangents:
+            what = "with respect to the set's parameters, sol.fun cannot be differentiated"
+            value_change += refused(total([by_domain], value_change), f"{what}: {reason}")
+        return no_change_of_x(reason), value_change
 
-    size = one_by_one(_step_size, unless_shared=True)(*lax.stop_gradient((model, x, gradient)))
-    y = x - size * gradient
+    def choose_steps(model: Model, domain: Set, x: Array, gradient: Array) -> StepSizes:
+        blocks = domain._metrics(layout.unflatten(x))
+        return step_sizes(model, blocks, functools.partial(projection, domain, x), x, gradient)
+
+    fixed = lax.stop_gradient((model, domain, x, gradient))
+    steps = one_by_one(choose_steps, unless_shared=True)(*fixed)
+    gradient = steps.gradient + (gradient - lax.stop_gradient(gradient))
+    y = x - steps.sizes * gradient
     if not domain._projects_exactly:
         y = first_order_only(y, f"{type(domain).__name__} offers first derivatives of sol.x only")
-    moved = by_domain.of(lambda varied: projection(varied, y), x)
+    moved = by_domain.of(lambda varied: projection(varied, x, y, steps.sizes), x)
+    if by_domain.tangents:
+        value_change += dot(gradient, moved) + nan_unless(steps.normal_found, [by_domain])
     if not model.has_hessian:
-        return refusal("f has no second derivative")[0], value_change + dot(gradient, moved)
+        return no_change_of_x("f has no second derivative"), value_change
 
-    face, hessian = _linearized(functools.partial(projection, domain), y), _hessian(model, x)
+    scale = jnp.sqrt(steps.sizes)
+    jacobian = _linearized(lambda y: projection(domain, x, y, steps.sizes), y)
+    hessian = _hessian(model, x, jacobian)
     push = by_model.of(lambda varied: _gradient(varied, x), x)
-    stiffness = size * abs(lax.stop_gradient(model).diagonal(lax.stop_gradient(model.lift(x))))
-    right = moved - size * face(push)
-    change = solve_fixed_point(face, lambda u: size * hessian(u), stiffness, right, usable)
-    return change, value_change + dot(gradient, moved)
+    change = solve_fixed_point(
+        lambda u: jacobian(scale * u) / scale,
+        lambda u: scale * hessian(scale * u),
+        steps.sizes * steps.curvature,
+        (moved / scale, scale * push),
+        usable,
+        steps.is_wide,
+    )
+    return scale * change + nan_unless(steps.face_found, [by_model, by_domain]), value_change
 
 
-def _hessian(model: Model, x: Array) -> Callable[[Array], Array]:
-    curvature = model.curvature(model.lift(x))
-    return _linearized(lambda change: model.gradient(curvature(model.lift(change))), x)
+def _hessian(model: Model, x: Array, face: Callable) -> Callable[[Array], Array]:
+    """Products with H, less its infinite or NaN entries where no move on the face reaches them."""
+    image = model.lift(x)
+    curvature = model.curvature(image)
+    if model.quadratic:
+        return _linearized(lambda change: model.gradient(curvature(model.lift(change))), x)
+    held = model.lift(face(scrambled(x.size, x.dtype) + 1)) == 0
+    ignored = held & ~jnp.isfinite(curvature(jnp.ones_like(image)))
+
+    def product(change: Array) -> Array:
+        return model.gradient(jnp.where(ignored, 0, curvature(model.lift(change))))
+
+    return _linearized(product, x)
 
 
 def _linearized(function: Callable, at: Array) -> Callable[[Array], Array]:
     """The Jacobian as a map. Under `shard_map` all that it closes over has the type of `at`."""
     linear = jax.linearize(function, at)[1]
     return lambda change: linear(varying(change, varying_axes(at)))
-
-
-def _step_size(model: Model, x: Array, gradient: Array) -> Array:
-    """A t of about 1/‖H‖, so that x and t∇f are on one scale when the face is read from them."""
-    reach = ratio(norm(x), norm(gradient), 0)
-    reach = jnp.where(reach > 0, reach, jnp.inf)
-    if model.has_hessian:
-        probe = scrambled(x.size, x.dtype) - 0.5
-        bend = take_finite(_hessian(model, x)(probe))
-        reach = jnp.minimum(reach, ratio(norm(probe), norm(bend), jnp.inf))
-    return jnp.where(reach < jnp.inf, reach, 1)

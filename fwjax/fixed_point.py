@@ -1,10 +1,11 @@
-"""Solve z = D(I − B)z + b, for the Jacobian D of a projection and a scaled Hessian B.
+"""Solve z = D(z − Bz − p) + b, for the Jacobian D of a projection and a scaled Hessian B.
 
-With z = b + Du this becomes (D − D² + DBD)u = D(I − B)b. That matrix is symmetric and positive
+With z = b + Du this becomes (D − D² + DBD)u = D(b − Bb − p). That matrix is symmetric and positive
 semidefinite, so conjugate gradients solve it, forward and in reverse.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,11 +15,23 @@ from fwjax.cpu import one_by_one
 from fwjax.numerics import dot, epsilon, in_one_pass, norm, ratio, scrambled, take_finite
 from fwjax.placement import varying, varying_axes
 
+MOST_REFINEMENTS = 5
+SETTLED = 3e-3  # the relative size of a correction that confirms a solution
+
 
 def solve_fixed_point(
-    face: Callable, bend: Callable, diagonal: Array, right: Array, usable: Array
+    face: Callable,
+    bend: Callable,
+    diagonal: Array,
+    right: tuple[Array, Array],
+    usable: Array,
+    refine: Array | None,
 ) -> Array:
-    """z, for D = `face` and B = `bend`, whose `diagonal` is roughly known; NaN if there is none."""
+    """z, for D = `face`, B = `bend` and (b, p) = `right`; NaN if there is none.
+
+    `diagonal` is roughly that of B. `refine` says that D mixes variables of very different
+    curvature, so that z must be checked.
+    """
 
     def on_face(vector: Array) -> Array:
         probe = face(varying(scrambled(vector.size, vector.dtype) - 0.5, varying_axes(vector)))
@@ -26,21 +39,71 @@ def solve_fixed_point(
         curved = ratio(dot(probe, probe - face(probe)), dot(probe, probe))
         curved = jnp.where(curved > 16 * epsilon(vector), curved, 0)
 
-        def matrix(u: Array) -> Array:
-            tangent = face(u)
+        def residual(vector: Array, tangent: Array) -> tuple[Array, Array]:
+            """What `tangent` = Du leaves of the equation, and the vector projected to find it."""
             kept = jnp.where(curved > 0, tangent, 0)
-            return kept - face(kept - bend(tangent))
+            source = vector + kept - bend(tangent)
+            return face(source) - kept, source
+
+        def matrix(u: Array) -> Array:
+            return -residual(jnp.zeros_like(u), face(u))[0]
 
         vector, stiffness = jnp.where(usable, vector, 0), diagonal + curved
         stiffness = jnp.where(stiffness > 0, stiffness, jnp.max(stiffness))
         softness = ratio(jnp.min(stiffness), stiffness, 1)
-        return face(_solved(matrix, face, softness, face(vector), norm(take_finite(vector))))
 
-    solve = one_by_one(lambda b: b + on_face(b - bend(b)), unless_shared=True)
-    transposed = one_by_one(lambda c: c + (u := on_face(c)) - bend(u), unless_shared=True)
-    return lax.custom_linear_solve(
-        lambda z: z - face(z - bend(z)), right, lambda _, b: solve(b), lambda _, c: transposed(c)
-    )
+        def inverse(right: Array, source: Array) -> Array:
+            # A coordinate that is held at a bound passes on no rounding error.
+            size = norm(jnp.where(probe == 0, 0, take_finite(source)))
+            return face(_solved(matrix, face, softness, right, size))
+
+        if refine is None:
+            return inverse(face(vector), vector)
+
+        def correction(tangent: Array) -> Array:
+            return inverse(*residual(vector, tangent))
+
+        return _refined(correction, jnp.zeros_like(vector), lax.rsqrt(softness), refine)
+
+    # p is an unknown too, equal to itself: adding Dp to b would square the spread of B.
+    def system(unknowns: Array) -> Array:
+        z, p = unknowns
+        return jnp.stack([z - face(z - bend(z) - p), p])
+
+    def solve(b: Array, p: Array) -> Array:
+        return jnp.stack([b + on_face(b - bend(b) - p), p])
+
+    def transposed(c: Array, d: Array) -> Array:
+        u = on_face(c)
+        return jnp.stack([c + u - bend(u), d - u])
+
+    def batched(function: Callable) -> Callable:
+        return lambda _, pair: one_by_one(function, unless_shared=True)(*pair)
+
+    return lax.custom_linear_solve(system, jnp.stack(right), batched(solve), batched(transposed))[0]
+
+
+class _Refinement(NamedTuple):
+    solution: Array
+    settled: Array
+    turn: Array
+
+
+def _refined(correction: Callable, zeros: Array, scale: Array, wanted: Array) -> Array:
+    """The first correction. If `wanted`, the sum of several, and NaN unless they vanish.
+
+    They must vanish also when multiplied by `scale`, which shows the small, stiff coordinates.
+    """
+
+    def correct(state: _Refinement) -> _Refinement:
+        change = correction(state.solution)
+        solution = state.solution + change
+        small = [norm(s * change) <= SETTLED * norm(s * solution) for s in (1, scale)]
+        return _Refinement(solution, ~wanted | (small[0] & small[1]), state.turn + 1)
+
+    start = _Refinement(zeros, jnp.bool_(False), jnp.int32(0))
+    end = loop(lambda state: ~state.settled & (state.turn < MOST_REFINEMENTS), correct, start)
+    return jnp.where(end.settled, end.solution, jnp.nan)
 
 
 def _solved(

@@ -1,7 +1,8 @@
 """Derivatives given by a rule, and derivatives that are refused. Unused, neither costs anything."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 from jax import Array
@@ -11,24 +12,39 @@ from jax.interpreters import ad, batching, mlir
 _refused = Primitive("refused_derivative")
 
 
-def refused(tangent: Array, reason: str) -> Array:
-    """A stand-in for a tangent that raises NotImplementedError(reason) once something needs it."""
-    return _refused.bind(tangent, reason=reason)
+def refused(tangent: Array, reason: str, *, nan_forward: bool = False) -> Array:
+    """A stand-in for a tangent that raises NotImplementedError(reason) once something needs it.
+
+    With `nan_forward` only reverse mode raises, and forward mode gives NaN.
+    """
+    return _refused.bind(tangent, reason=reason, nan_forward=nan_forward)
 
 
-def _raise(*_: Any, reason: str) -> NoReturn:
-    raise NotImplementedError(reason)
+def _evaluate(tangent: Array, *, reason: str, nan_forward: bool) -> Array:
+    if not nan_forward:
+        raise NotImplementedError(reason)
+    return tangent * float("nan")
 
 
-def _transpose(cotangent: Any, _: Any, *, reason: str) -> list:
-    return [None] if isinstance(cotangent, ad.Zero) else _raise(reason=reason)
+def _transpose(cotangent: Any, _: Any, *, reason: str, nan_forward: bool) -> list:
+    if not isinstance(cotangent, ad.Zero):
+        raise NotImplementedError(reason)
+    return [None]
 
 
-_refused.def_impl(_raise)
-_refused.def_abstract_eval(lambda aval, reason: aval)
-mlir.register_lowering(_refused, _raise)
+def _register_batching(primitive: Primitive, rule: Callable) -> None:
+    """`rule(axis, operands, their batch dimensions, **params)`, by whichever table JAX has."""
+    if hasattr(batching, "fancy_primitive_batchers"):
+        batching.fancy_primitive_batchers[primitive] = rule
+    else:
+        batching.primitive_batchers[primitive] = functools.partial(rule, None)
+
+
+_refused.def_impl(_evaluate)
+_refused.def_abstract_eval(lambda aval, **_: aval)
+mlir.register_lowering(_refused, mlir.lower_fun(_evaluate, multiple_results=False))
 ad.deflinear2(_refused, _transpose)
-batching.defvectorized(_refused)
+_register_batching(_refused, lambda _, xs, axes, **params: (_refused.bind(*xs, **params), axes[0]))
 
 
 _ruled = Primitive("with_derivative_rule")
@@ -57,12 +73,16 @@ def _jvp(operands: list, tangents: list, *, rule: Callable, count: int) -> tuple
     return results, rule(results, inputs, given[count:])
 
 
-def _batch(operands: list, axes: list, *, rule: Callable, count: int) -> tuple[list, list]:
+def _batch(batch: Any, operands: list, axes: list, *, rule: Callable, count: int) -> tuple:
+    if all(axis is None for axis in axes):
+        return with_rule(rule, list(operands[:count]), list(operands[count:])), [None] * count
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     results = [
         batching.bdim_at_front(*pair, size) for pair in zip(operands[:count], axes, strict=False)
     ]
-    rule = jax.vmap(rule, (0, list(axes[count:]), list(axes[count:])))
+    rule = jax.vmap(
+        rule, (0, list(axes[count:]), list(axes[count:])), axis_name=getattr(batch, "name", None)
+    )
     return with_rule(rule, results, list(operands[count:])), [0] * count
 
 
@@ -70,7 +90,7 @@ _ruled.def_impl(_results)
 _ruled.def_abstract_eval(_results)
 mlir.register_lowering(_ruled, lambda _, *operands, **options: _results(*operands, **options))
 ad.primitive_jvps[_ruled] = _jvp
-batching.primitive_batchers[_ruled] = _batch
+_register_batching(_ruled, _batch)
 
 
 def first_order_only(value: Array, reason: str) -> Array:

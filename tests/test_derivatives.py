@@ -165,9 +165,12 @@ def test_an_oracle_offers_the_derivative_of_the_value_alone():
     domain = fw.Oracle(fw.Simplex().lmo)
     gradient = jax.grad(lambda theta: projection(theta, domain).fun)(THETA)
     assert_allclose(gradient, THETA - [0.6, 0.4, 0], atol=1e-8)
-    for mode in (jax.jacfwd, jax.jacrev):
-        with pytest.raises(NotImplementedError, match="sol.x cannot be differentiated"):
-            mode(lambda theta: projection(theta, domain).x)(THETA)
+    sol, change = jax.jvp(lambda theta: projection(theta, domain), (THETA,), (np.ones(3),))
+    assert_allclose(change.fun, gradient.sum(), atol=1e-12)
+    assert np.isfinite(sol.x).all() and np.isnan(change.x).all()
+    assert_allclose(jax.jacfwd(lambda t: projection(t, domain).fun)(THETA), gradient, atol=1e-12)
+    with pytest.raises(NotImplementedError, match="sol.x cannot be differentiated"):
+        jax.jacrev(lambda theta: projection(theta, domain).x)(THETA)
     with pytest.raises(NotImplementedError, match="set's parameters"):
         jax.grad(lambda r: projection(THETA, fw.Oracle(lambda g: fw.Simplex(r).lmo(g))).fun)(1.0)
 

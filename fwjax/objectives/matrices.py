@@ -1,5 +1,6 @@
 """The data matrix of a structured objective: dense, sparse, or a sampling of entries."""
 
+import sys
 from typing import Any
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array, vmap
-from jax.experimental import sparse as jax_sparse
 
 from fwjax.arrays import as_array, as_real, on_device, working_dtype
 from fwjax.control import loop, repeat
@@ -174,18 +174,23 @@ def as_matrix(name: str, value: Any) -> Any:
     """A JAX array, or `Sparse` for SciPy and JAX sparse matrices."""
     if isinstance(value, Sparse):
         return value
-    if isinstance(value, jax_sparse.BCSR):
+    if _is_jax_sparse(value, "BCSR"):
         value = value.to_bcoo()
-    if isinstance(value, jax_sparse.BCOO) or scipy.sparse.issparse(value):
+    if _is_jax_sparse(value, "BCOO") or scipy.sparse.issparse(value):
         if len(value.shape) != 2:
             raise ValueError(f"{name} must have 2 dimension(s), not shape {value.shape}")
-        read = _from_bcoo if isinstance(value, jax_sparse.BCOO) else _from_scipy
+        read = _from_bcoo if _is_jax_sparse(value, "BCOO") else _from_scipy
         matrix: Any = read(name, value)
     else:
         matrix = as_array(name, value, ndim=2)
     if 0 in matrix.shape:
         raise ValueError(f"{name} is empty: it has shape {matrix.shape}")
     return matrix
+
+
+def _is_jax_sparse(value: Any, kind: str) -> bool:
+    # Whoever holds such a matrix has imported its module, which a later JAX may not have.
+    return isinstance(value, getattr(sys.modules.get("jax.experimental.sparse"), kind, ()))
 
 
 def as_operator(matrix: Any) -> Dense | Sparse:

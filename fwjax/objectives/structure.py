@@ -1,6 +1,7 @@
 """What can be read off a traced function: that it is quadratic, or sees x only through A x.
 
-Both tests are exact, and answer no to whatever they do not understand.
+Both tests are exact, and answer no to whatever they do not understand. That includes a jaxpr whose
+form a later JAX has changed: the function then takes the general path.
 """
 
 import math
@@ -9,7 +10,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend import core
 
 from fwjax.hoist import Hoisted, hoist
 
@@ -21,6 +22,8 @@ _LINEAR = {
 }
 _PRODUCTS = {"mul", "dot_general"}
 _LINEAR_IN_FIRST = {"div", "gather", "dynamic_slice"}
+# What reading a jaxpr raises if its attributes, parameters or signatures are not as expected.
+_UNREADABLE = (AttributeError, LookupError, TypeError, ValueError)
 
 
 def _interpreted(jaxpr: Any, inputs: list, constant: Callable, apply: Callable) -> list:
@@ -28,7 +31,7 @@ def _interpreted(jaxpr: Any, inputs: list, constant: Callable, apply: Callable) 
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(variables: list) -> list:
-        return [constant(v.val) if isinstance(v, Literal) else known[v] for v in variables]
+        return [constant(v.val) if isinstance(v, core.Literal) else known[v] for v in variables]
 
     for equation in jaxpr.eqns:
         operands = read(equation.invars)
@@ -45,8 +48,11 @@ def _interpreted(jaxpr: Any, inputs: list, constant: Callable, apply: Callable) 
 def is_quadratic(function: Hoisted) -> bool:
     """Whether `function` is a polynomial of degree at most two in its one argument."""
     degrees = [0] * len(function.constants) + [1]
-    results = _interpreted(function.jaxpr, degrees, lambda _: 0, _degrees)
-    return not function.jaxpr.effects and max(results) <= 2
+    try:
+        results = _interpreted(function.jaxpr, degrees, lambda _: 0, _degrees)
+        return not function.jaxpr.effects and max(results) <= 2
+    except _UNREADABLE:
+        return False
 
 
 def _degrees(equation: Any, operands: list) -> list:
@@ -76,6 +82,13 @@ class _SeesMore(Exception):
 
 def as_linear_model(function: Hoisted) -> tuple[Hoisted, Array] | None:
     """`loss` and A, if `function(x)` is `loss(A @ x)`."""
+    try:
+        return _linear_model(function)
+    except (_SeesMore, *_UNREADABLE):
+        return None
+
+
+def _linear_model(function: Hoisted) -> tuple[Hoisted, Array] | None:
     x = object()  # no array, so that nothing but a product can be made of it
     products = []
 
@@ -92,10 +105,7 @@ def as_linear_model(function: Hoisted) -> tuple[Hoisted, Array] | None:
 
     if function.jaxpr.effects:
         return None
-    try:
-        evaluated(None)
-    except _SeesMore:
-        return None
+    evaluated(None)
     if len({(id(matrix), axis) for matrix, axis in products}) != 1:
         return None
     matrix = jnp.moveaxis(*products[0], 1)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from fwjax.arrays import as_number
 from fwjax.module import Condition, Number
 from fwjax.numerics import norm, normalised
-from fwjax.sets.base import HasRadius, slack
+from fwjax.sets.base import HasRadius, Metric, slack
 from fwjax.sets.lp import exponent, lp_norm, lp_reach, project_lp, steepest
 
 
@@ -26,6 +26,11 @@ class HasExponent(HasRadius):
         yield exponent("p", self.p)  # type: ignore[attr-defined]
 
 
+def _onto_lp_ball(y: Array, steps: Array, radius: Any, p: Any) -> Array:
+    weights = jnp.sqrt(steps.min()) * jnp.sqrt(steps.max()) / steps.ravel()
+    return project_lp(y.ravel(), radius, p, weights).reshape(y.shape)
+
+
 class L2Ball(HasRadius):
     """{x : ‖x‖₂ ≤ radius}.
 
@@ -34,6 +39,8 @@ class L2Ball(HasRadius):
     """
 
     radius: Number = 1.0
+
+    _metric = Metric.DIAGONAL_CURVED
 
     def _lmo(self, direction: Array) -> Array:
         return -self.radius * normalised(direction)
@@ -47,6 +54,9 @@ class L2Ball(HasRadius):
         # Constants stand in where this branch is unused, so that its derivative stays finite.
         unit = jnp.where(inside, 1, y) / jnp.where(inside, 1, length)
         return jnp.where(inside, y, self.radius * unit / jnp.sqrt(jnp.sum(unit**2)))
+
+    def _project_weighted(self, y: Array, steps: Array) -> Array:
+        return _onto_lp_ball(y, steps, self.radius, jnp.asarray(2, y.dtype))
 
     def _diameter(self, like: Array) -> Array:
         return 2 * self.radius
@@ -64,6 +74,8 @@ class LpBall(HasExponent):
     radius: Number = 1.0
     p: Number = 2.0
 
+    _metric = Metric.DIAGONAL_CURVED
+
     def _lmo(self, direction: Array) -> Array:
         return -self.radius * steepest(direction.ravel(), self.p).reshape(direction.shape)
 
@@ -72,6 +84,9 @@ class LpBall(HasExponent):
 
     def _project(self, y: Array) -> Array:
         return project_lp(y.ravel(), self.radius, self.p, jnp.ones((), y.dtype)).reshape(y.shape)
+
+    def _project_weighted(self, y: Array, steps: Array) -> Array:
+        return _onto_lp_ball(y, steps, self.radius, self.p)
 
     def _diameter(self, like: Array) -> Array:
         return 2 * self.radius * lp_reach(like.size, self.p)

@@ -1,5 +1,6 @@
 """What a set must do (`lmo`) and what it may declare that it can do."""
 
+import enum
 from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple
 
@@ -27,6 +28,14 @@ class RankOne(NamedTuple):
 
     left: Array
     right: Array
+
+
+class Metric(enum.Enum):
+    """The metrics in which a set can project."""
+
+    EUCLIDEAN = enum.auto()
+    DIAGONAL = enum.auto()  # any diagonal one, on a polytope
+    DIAGONAL_CURVED = enum.auto()  # the same, on a set whose boundary may be curved
 
 
 def slack(x: Array) -> float:
@@ -67,6 +76,8 @@ class Set(Module):
     _trusted: ClassVar[bool] = False
     # The names of the fields that must be single numbers.
     _scalars: ClassVar[tuple[str, ...]] = ()
+    # Whether `_project_scaled` takes a step size for each coordinate.
+    _metric: ClassVar[Metric] = Metric.EUCLIDEAN
 
     def lmo(self, direction: PyTree) -> PyTree:
         """A point v of C that minimises ⟨direction, v⟩, shaped like `direction`."""
@@ -97,6 +108,14 @@ class Set(Module):
         `x` is the projection of `y` to the accuracy of a solve, and carries no derivative.
         """
         return self.project(y)
+
+    def _project_scaled(self, y: PyTree, x: PyTree, steps: PyTree) -> PyTree:
+        """`_project_near` in the metric Σ (x − y)² / steps, which is one that `_metrics` allows."""
+        return self._project_near(y, x)
+
+    def _metrics(self, like: PyTree) -> list[tuple[int, Metric]]:
+        """The number of variables and the metric of each factor of the set."""
+        return [(sum(map(jnp.size, jax.tree.leaves(like))), self._metric)]
 
     @property
     def _projects_exactly(self) -> bool:
@@ -163,6 +182,15 @@ class ArraySet(Set):
 
     def _project(self, y: Array) -> Array:
         return Set.project(self, y)
+
+    def _project_weighted(self, y: Array, steps: Array) -> Array:
+        raise NotImplementedError
+
+    def _project_scaled(self, y: PyTree, x: PyTree, steps: PyTree) -> PyTree:
+        if self._metric == Metric.EUCLIDEAN:
+            return self._project_near(y, x)
+        domain, array, split = self._prepare("y", y)
+        return split(domain._project_weighted(array, joined(steps)[0]))
 
     def _diameter(self, like: Array) -> Array:
         return Set.diameter(self, like)

@@ -10,7 +10,7 @@ from fwjax.arrays import as_number
 from fwjax.labels import LIKE_X
 from fwjax.module import Condition, PyTree, finite, require
 from fwjax.numerics import norm, ratio
-from fwjax.sets.base import ArraySet, joined, slack
+from fwjax.sets.base import ArraySet, Metric, joined, slack
 from fwjax.sets.numbering import Numbering
 
 
@@ -25,6 +25,7 @@ class Box(ArraySet):
     upper: Any
 
     _axes = {"lower": LIKE_X, "upper": LIKE_X}
+    _metric = Metric.DIAGONAL
 
     def _converted(self) -> dict[str, Any]:
         lower, upper = as_number("lower", self.lower), as_number("upper", self.upper)
@@ -65,6 +66,9 @@ class Box(ArraySet):
 
     def _project(self, y: Array) -> Array:
         return jnp.where(y <= self.lower, self.lower, jnp.where(y >= self.upper, self.upper, y))
+
+    def _project_weighted(self, y: Array, steps: Array) -> Array:
+        return self._project(y)
 
     def _diameter(self, like: Array) -> Array:
         return norm(jnp.broadcast_to(self.upper - self.lower, like.shape))

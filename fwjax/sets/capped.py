@@ -1,7 +1,7 @@
 """Polytopes whose vertices fill the best coordinates up to a cap until a budget is spent."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from fwjax.arrays import as_number
 from fwjax.control import repeat
 from fwjax.module import Condition, Number, PyTree, non_negative, require, static
 from fwjax.numerics import epsilon, ratio
-from fwjax.sets.base import HasRadius, joined, slack
+from fwjax.sets.base import HasRadius, Metric, joined, slack
+from fwjax.sets.weighted import onto_capped_simplex
 
 
 def ranked(values: Array, rank: Array) -> Array:
@@ -86,6 +87,7 @@ class CappedSimplex(HasRadius):
 
     _checks_values = True
     _scalars = ("radius", "cap")
+    _metric = Metric.DIAGONAL
 
     def _converted(self) -> dict[str, Any]:
         return {**super()._converted(), "cap": as_number("cap", self.cap)}
@@ -124,6 +126,9 @@ class CappedSimplex(HasRadius):
     def _project(self, y: Array) -> Array:
         return project_capped(y.ravel(), self.radius, self.cap).reshape(y.shape)
 
+    def _project_weighted(self, y: Array, steps: Array) -> Array:
+        return onto_capped_simplex(y.ravel(), steps.ravel(), self.radius, self.cap).reshape(y.shape)
+
     def _diameter(self, like: Array) -> Array:
         cap = jnp.minimum(self.cap, self.radius)
         places = jnp.arange(like.size, dtype=like.dtype)
@@ -154,6 +159,7 @@ class KSparse(HasRadius):
     k: Number
 
     _scalars = ("radius", "k")
+    _metric = Metric.DIAGONAL
 
     def _converted(self) -> dict[str, Any]:
         return {**super()._converted(), "k": as_number("k", self.k)}
@@ -171,13 +177,21 @@ class KSparse(HasRadius):
         return (jnp.max(abs(x)) <= limit) & (jnp.sum(abs(x)) <= self.k * limit)
 
     def _project(self, y: Array) -> Array:
+        return self._project_by(project_capped, y)
+
+    def _project_by(self, onto_face: Callable, y: Array) -> Array:
         signs = jnp.sign(y)
         in_cube = jnp.where(abs(y) < self.radius, y, signs * self.radius)
         total = jnp.minimum(self.k, y.size) * self.radius
-        on_face = signs * project_capped(abs(y).ravel(), total, self.radius).reshape(y.shape)
+        on_face = signs * onto_face(abs(y).ravel(), total, self.radius).reshape(y.shape)
         # Counted in units of the radius, k entries at the cap add up to exactly k.
         units = jnp.sum(ratio(abs(in_cube), self.radius))
         return jnp.where(units <= self.k, in_cube, on_face)
+
+    def _project_weighted(self, y: Array, steps: Array) -> Array:
+        return self._project_by(
+            lambda sizes, *fields: onto_capped_simplex(sizes, steps.ravel(), *fields), y
+        )
 
     def _diameter(self, like: Array) -> Array:
         k = jnp.minimum(self.k, like.size)

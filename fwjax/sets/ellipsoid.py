@@ -15,7 +15,7 @@ from fwjax.control import loop
 from fwjax.labels import VARIABLES
 from fwjax.module import Condition, Number, PyTree, cast, finite, non_negative, require
 from fwjax.numerics import dot, epsilon, norm, normalised, ratio, unit_scale
-from fwjax.sets.base import HasRadius, joined, slack
+from fwjax.sets.base import HasRadius, Metric, joined, slack
 from fwjax.sets.lp import MAX_TURNS
 
 NOT_DEFINITE = "matrix must be positive definite"
@@ -50,6 +50,7 @@ class Ellipsoid(HasRadius):
     radius: Number = 1.0
 
     _axes = {"matrix": (VARIABLES, VARIABLES), "center": (VARIABLES,)}
+    _metric = Metric.DIAGONAL_CURVED
 
     def _converted(self) -> dict[str, Any]:
         matrix = as_array("matrix", self.matrix, ndim=2)
@@ -109,6 +110,12 @@ class Ellipsoid(HasRadius):
         offset, radius = jnp.where(inside, 1, offset), jnp.where(inside, 0, self.radius)
         unit = _surface_point(offset, radius, (self.matrix + self.matrix.T) / 2)
         return jnp.where(inside, y, (center + radius * unit).reshape(y.shape))
+
+    def _project_weighted(self, y: Array, steps: Array) -> Array:
+        scale = jnp.sqrt(steps.ravel() / steps.max())
+        matrix, center = scale[:, None] * self.matrix * scale, self.center.ravel() / scale
+        scaled = FactoredEllipsoid(matrix, center, self.radius, scale[:, None] * self._factor())
+        return (scale * scaled._project(y.ravel() / scale)).reshape(y.shape)
 
     def _diameter(self, like: Array) -> Array:
         return 2 * self.radius / jnp.linalg.svd(self._factor(), compute_uv=False)[-1]

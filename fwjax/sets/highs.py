@@ -131,26 +131,32 @@ class Program:
         error = prices @ slack + abs(reduced) @ np.minimum(room, self.reach / self.unit)
         return x * self.unit, max(error, 0) / COST_SCALE * self.unit * size
 
-    def face(self, y: np.ndarray) -> np.ndarray:
-        """Ones for the rows, lower and upper bounds that are tight at the projection of `y`."""
+    def face(self, y: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """Ones for the rows, lower and upper bounds that are tight at the projection of `y`.
+
+        Distances are measured in the variables x / scale.
+        """
         count, size = len(self.b), len(y)
         tight = np.full(count + 2 * size, np.nan)
         if self.verdict != Verdict.COMPACT or not np.isfinite(y).all():
             return tight
         G = np.concatenate([self.A.toarray(), -np.eye(size), np.eye(size)])
         h = np.concatenate([self.b, -self.lower, self.upper])
+        equal = np.pad(self.equal, (0, 2 * size))
+        precision = float(np.finfo(y.dtype).eps)
+        rank = _rank(G[equal], precision)
+        G = G * scale
         lengths = _power_of_two(np.linalg.norm(G, axis=1))
         G, h = G / lengths[:, None], h / lengths
-        equal = np.pad(self.equal, (0, 2 * size))
         unequal = ~equal & np.isfinite(h)
-        precision = float(np.finfo(y.dtype).eps)
 
-        x, basis = y.astype(float) / self.unit, np.eye(size)
+        x, basis = y.astype(float) / scale / self.unit, np.eye(size)
+        noise = 1e-14 * abs(x).max()
         if equal.any():
-            x = x - np.linalg.lstsq(G[equal], G[equal] @ x - h[equal], rcond=64 * precision)[0]
-            basis = linalg.null_space(G[equal], rcond=64 * precision)
+            left, values, right = linalg.svd(G[equal])
+            x = x - (G[equal] @ x - h[equal]) @ left[:, :rank] / values[:rank] @ right[:rank]
+            basis = right[rank:].T
         # Opposed rows can cross by rounding, so each gets a little room.
-        noise = 1e-14 * abs(y).max() / self.unit
         room = h - G @ x + 4 * precision * abs(h) + noise
         step = _least_distance(G[unequal] @ basis, room[unequal])
         x = x + basis @ step
@@ -158,6 +164,31 @@ class Program:
             margin = 100 * (noise + 1e-14 * abs(x).max()) + 16 * precision * (abs(G) @ abs(x))
             tight[:] = equal | (h - G @ x <= margin)
         return tight
+
+
+def _rank(rows: np.ndarray, precision: float) -> int:
+    if not rows.size:
+        return 0
+    rows = rows / _power_of_two(np.linalg.norm(rows, axis=1))[:, None]
+    return int(np.linalg.matrix_rank(rows, rtol=64 * precision))
+
+
+def orthonormal_rows(A: np.ndarray, tight: np.ndarray, scale: np.ndarray) -> tuple:
+    """M, and orthonormal rows M·A·scale that span the `tight` rows in the variables left free.
+
+    Both are padded with zeros to min(A.shape) rows.
+    """
+    count, size = A.shape
+    mixing, rows = np.zeros((min(A.shape), count)), np.zeros((min(A.shape), size))
+    chosen, free = tight[:count] > 0, ~(tight[count:].reshape(2, size) > 0).any(0)
+    active = A[chosen].astype(float) * free
+    # Scaling can make independent rows look parallel, so they are counted before it.
+    if rank := _rank(active, float(np.finfo(A.dtype).eps)):
+        lengths = _power_of_two(np.linalg.norm(active * scale, axis=1))
+        left, values, right = linalg.svd(active * scale / lengths[:, None], full_matrices=False)
+        mixing[:rank, chosen] = (left[:, :rank] / values[:rank]).T / lengths
+        rows[:rank] = right[:rank] * free
+    return mixing, rows
 
 
 def _least_distance(G: np.ndarray, h: np.ndarray) -> np.ndarray:

@@ -54,19 +54,21 @@ def steepest(direction: Array, p: Number) -> Array:
 
 
 def _on_l1_sphere(sizes: Array, radius: Array, weights: Array) -> Array:
-    """Michelot's method with weights. Levels are measured from the top, to keep small radii."""
+    """Michelot's method with weights."""
     heights = sizes * weights
-    heights -= jnp.max(heights, axis=-1, keepdims=True)
+    highest = argmin(-heights)[..., None] == jnp.arange(heights.shape[-1])
 
     def above(support: Array) -> Array:
         widths = jnp.where(support, 1 / weights, 0)
-        return (heights - (_sum(widths * heights) - radius) / _sum(widths)) / weights
+        # Measuring from the mean height keeps the digits of a small radius.
+        centred = heights - _sum(widths / _sum(widths) * heights)
+        return (centred - (_sum(widths * centred) - radius) / _sum(widths)) / weights
 
     def shrink(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept = carry[0] & ((above(carry[0]) > 0) | (heights == 0))
+        kept = carry[0] & ((above(carry[0]) > 0) | highest)
         return kept, jnp.any(kept != carry[0])
 
-    support, _ = loop(lambda carry: carry[1], shrink, (heights <= 0, jnp.bool_(True)))
+    support, _ = loop(lambda carry: carry[1], shrink, (heights >= 0, jnp.bool_(True)))
     return jnp.where(support, above(support), 0)
 
 

@@ -12,9 +12,9 @@ from jax import Array, lax
 from fwjax.arrays import as_array, as_real, as_vector
 from fwjax.labels import VARIABLES
 from fwjax.module import Condition, PyTree, finite, is_traced, require
-from fwjax.numerics import dot, epsilon, norm, ratio
-from fwjax.sets.base import ArraySet, Query, slack
-from fwjax.sets.highs import Constraints, Verdict, program
+from fwjax.numerics import dot, epsilon, norm
+from fwjax.sets.base import ArraySet, Metric, Query, slack
+from fwjax.sets.highs import Constraints, Verdict, orthonormal_rows, program
 from fwjax.sets.host import on_host
 
 _CAUSES = {
@@ -89,6 +89,7 @@ class Polytope(ArraySet):
         "b_eq": ("equalities",),
         "bounds": (VARIABLES, "ends"),
     }
+    _metric = Metric.DIAGONAL
 
     def _converted(self) -> dict[str, Any]:
         fields = _as_rows("ub", self.A_ub, self.b_ub) | _as_rows("eq", self.A_eq, self.b_eq)
@@ -170,21 +171,29 @@ class Polytope(ArraySet):
         return rows.all() & jnp.all(jnp.isfinite(x) & (x >= lower - play) & (x <= upper + play))
 
     def _project(self, y: Array) -> Array:
-        def call(constraints: Constraints, y: np.ndarray) -> np.ndarray:
-            return program(constraints).face(y).astype(y.dtype)
+        return self._project_weighted(y, jnp.ones_like(y))
+
+    def _project_weighted(self, y: Array, steps: Array) -> Array:
+        def call(constraints: Constraints, y: np.ndarray, scale: np.ndarray) -> tuple:
+            tight = program(constraints).face(y, scale.astype(float))
+            parts = (tight, *orthonormal_rows(constraints.A, tight, scale))
+            return tuple(part.astype(y.dtype) for part in parts)
 
         constraints, flat = self._constraints(y.size), y.ravel()
         A, b, _, lower, upper = constraints
-        result = np.zeros(len(b) + 2 * y.size, y.dtype)
-        tight = on_host(call, result, *lax.stop_gradient((constraints, flat)))
-        rows, at_lower, at_upper = jnp.split(tight, [len(b), len(b) + y.size])
+        scale, rank = jnp.sqrt(steps.ravel() / steps.max()), min(len(b), y.size)
+        shapes = (len(b) + 2 * y.size, (rank, len(b)), (rank, y.size))
+        result = tuple(np.zeros(shape, y.dtype) for shape in shapes)
+        tight, mixing, rows = on_host(call, result, *lax.stop_gradient((constraints, flat, scale)))
+        _, at_lower, at_upper = jnp.split(tight, [len(b), len(b) + y.size])
         x = jnp.where(at_lower > 0, lower, jnp.where(at_upper > 0, upper, flat))
         free = (1 - at_lower) * (1 - at_upper)  # NaN, as is the result, if the host failed
         if len(b):
-            scales = ratio(rows, lax.stop_gradient(jnp.abs(A).max(1)))
-            A, b = A * scales[:, None], b * scales
-            inverse = jnp.linalg.pinv(A * free, rtol=64 * epsilon(y))
-            x = x - free * dot(inverse, dot(A, x) - b)
+            # `rows` is mixing @ A, scaled, with the digits that this product would lose here.
+            rows += dot(mixing, A - lax.stop_gradient(A)) * free * scale
+            shift = free * (x - lax.stop_gradient(x))
+            excess = dot(mixing, dot(A, x - shift) - b) + dot(rows, shift / scale)
+            x = x - free * scale * dot(jnp.linalg.pinv(rows, rtol=0.5), excess)
         return jnp.where(jnp.isnan(free), jnp.nan, x).reshape(y.shape)
 
     def _diameter(self, like: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 from fwjax.arrays import is_number_list
 from fwjax.module import PyTree
 from fwjax.numerics import norm
-from fwjax.sets.base import Query, Set
+from fwjax.sets.base import Metric, Query, Set
 from fwjax.sets.numbering import Numbering
 
 
@@ -107,6 +107,12 @@ class Product(Set):
 
     def _project_near(self, y: PyTree, x: PyTree) -> PyTree:
         return self._map(lambda factor, *parts: factor._project_near(*parts), y, x)
+
+    def _project_scaled(self, y: PyTree, x: PyTree, steps: PyTree) -> PyTree:
+        return self._map(lambda factor, *parts: factor._project_scaled(*parts), y, x, steps)
+
+    def _metrics(self, like: PyTree) -> list[tuple[int, Metric]]:
+        return sum(self._each(lambda factor, part: factor._metrics(part), like), [])
 
     def _template(self, dtype: Any) -> PyTree | None:
         parts = [factor._template(dtype) for factor in self._sets]

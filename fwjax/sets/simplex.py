@@ -9,8 +9,9 @@ from jax import Array, lax
 from fwjax.control import loop
 from fwjax.module import Number, PyTree, static
 from fwjax.numerics import argmin, ratio
-from fwjax.sets.base import HasRadius, joined, slack
+from fwjax.sets.base import HasRadius, Metric, joined, slack
 from fwjax.sets.numbering import Numbering
+from fwjax.sets.weighted import onto_simplex, onto_sub_simplex
 
 
 def project_simplex(y: Array, radius: Number) -> Array:
@@ -48,6 +49,8 @@ class Simplex(HasRadius):
     radius: Number = 1.0
     axis: int | None = static(default=None)
 
+    _metric = Metric.DIAGONAL
+
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if self.axis is not None and not -len(shape) <= self.axis < len(shape):
             raise ValueError(f"axis {self.axis} is out of range for x of shape {shape}")
@@ -70,6 +73,11 @@ class Simplex(HasRadius):
     def _project(self, y: Array) -> Array:
         numbering = self._numbering(y)
         return numbering.flat(project_simplex(numbering.blocks(y), self.radius)).reshape(y.shape)
+
+    def _project_weighted(self, y: Array, steps: Array) -> Array:
+        numbering = self._numbering(y)
+        blocks = onto_simplex(numbering.blocks(y), numbering.blocks(steps), self.radius)
+        return numbering.flat(blocks).reshape(y.shape)
 
     def _diameter(self, like: Array) -> Array:
         blocks, size = self._numbering(like).shape
@@ -116,6 +124,8 @@ class SubSimplex(HasRadius):
 
     radius: Number = 1.0
 
+    _metric = Metric.DIAGONAL
+
     def _numbering(self, like: PyTree) -> "StarNumbering":
         return StarNumbering(self, joined(like)[0].size, signs=(1,))
 
@@ -128,6 +138,9 @@ class SubSimplex(HasRadius):
 
     def _project(self, y: Array) -> Array:
         return project_sub_simplex(y, self.radius)
+
+    def _project_weighted(self, y: Array, steps: Array) -> Array:
+        return onto_sub_simplex(y, steps, self.radius)
 
     def _diameter(self, like: Array) -> Array:
         return self.radius * math.sqrt(min(like.size, 2))
@@ -142,6 +155,8 @@ class L1Ball(HasRadius):
 
     radius: Number = 1.0
 
+    _metric = Metric.DIAGONAL
+
     def _numbering(self, like: PyTree) -> "StarNumbering":
         return StarNumbering(self, joined(like)[0].size, signs=(1, -1))
 
@@ -155,6 +170,11 @@ class L1Ball(HasRadius):
         signs = jnp.sign(y)
         inside = jnp.sum(jnp.abs(y)) <= self.radius
         return jnp.where(inside, y, signs * project_sub_simplex(signs * y, self.radius))
+
+    def _project_weighted(self, y: Array, steps: Array) -> Array:
+        signs = jnp.sign(y)
+        inside = jnp.sum(jnp.abs(y)) <= self.radius
+        return jnp.where(inside, y, signs * onto_sub_simplex(signs * y, steps, self.radius))
 
     def _diameter(self, like: Array) -> Array:
         return 2 * self.radius

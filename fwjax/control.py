@@ -17,11 +17,12 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def when(condition: Any, update: Callable[[T], T], value: T) -> T:
+def when(condition: Any, update: Callable[[T], T], value: T, differentiable: bool = False) -> T:
     """`update(value)` if `condition` holds, else `value`.
 
     Under `vmap`, a bare `lax.cond` would always run `update`, and copy the data that it closes
-    over for each instance. This runs it only if some instance needs it.
+    over for each instance. This runs it only if some instance needs it. To be `differentiable`
+    costs a pass over the result.
     """
     if isinstance(condition, bool):
         return update(value) if condition else value
@@ -31,7 +32,8 @@ def when(condition: Any, update: Callable[[T], T], value: T) -> T:
             # A pytree may hold None, which custom_vmap would take for an axis.
             leaves, structure = jax.tree.flatten(old)
             new = structure.flatten_up_to(typed(update(old)))
-            return structure.unflatten(_kept(condition, new, leaves))
+            keep = select if differentiable else _kept
+            return structure.unflatten(keep(condition, new, leaves))
 
         return lax.cond(_for_any(condition), updated, lambda old: old, value)
 

@@ -5,38 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from fwjax.arrays import as_array
+from fwjax.arrays import as_array, as_real
 from fwjax.control import repeat, when
-from fwjax.module import PyTree, positive
+from fwjax.module import PyTree, is_traced, positive
+from fwjax.optim.trees import Leaf, check_domain, match
 from fwjax.sets.base import Set
 
 
-def _stops(node: Any) -> bool:
-    return node is None or isinstance(node, Set)
-
-
-def check_domain(domain: PyTree) -> None:
-    for path, node in jax.tree.leaves_with_path(domain, is_leaf=_stops):
-        if not _stops(node):
-            place = jax.tree_util.keystr(path)
-            raise TypeError(f"domain{place} must be a set or None, not {node!r}")
-
-
-def per_leaf(name: str, prefix: PyTree, params: PyTree) -> list:
-    """For each leaf of `params`, the node of `prefix` that lies above it."""
-    nodes, structure = jax.tree.flatten(prefix, is_leaf=_stops)
-    try:
-        parts = structure.flatten_up_to(params)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} does not match the structure of params: {error}") from None
-    return [node for node, part in zip(nodes, parts, strict=True) for _ in jax.tree.leaves(part)]
-
-
-def _each(action: Callable, name: str, prefix: PyTree, params: PyTree) -> PyTree:
-    leaves, structure = jax.tree.flatten(params)
-    return structure.unflatten(map(action, per_leaf(name, prefix, params), leaves))
+def _constant(tree: PyTree) -> PyTree:
+    """`tree` without derivatives. Plain numbers stay plain, as a user's set may need them so."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def moved_inside(domain: Set, x: Array, wanted: Any = True) -> Array:
@@ -49,30 +29,33 @@ def moved_inside(domain: Set, x: Array, wanted: Any = True) -> Array:
             return domain.lmo(-x).astype(x.dtype)
 
     def check(x: Array) -> Array:
-        inside = domain._vouches_for(x)
-        return move(x) if inside is None else when(~inside, move, x)
+        inside = _constant(domain)._vouches_for(_constant(x))
+        return move(x) if inside is None else when(~inside, move, x, differentiable=True)
 
-    return check(x) if wanted is True else when(wanted, check, x)
+    return check(x) if wanted is True else when(wanted, check, x, differentiable=True)
 
 
 def feasible(domain: PyTree, params: PyTree) -> PyTree:
     """`params` with each leaf inside its set.
 
     A leaf that is inside stays. Any other is projected or, if the set has no projection, replaced
-    by the vertex v that maximises ⟨leaf, v⟩.
+    by the vertex v that maximises ⟨leaf, v⟩. Leaves that are no parameters, such as a model's
+    functions, stay as they are.
 
     >>> fw.optim.feasible(fw.L1Ball(1.0), {"w": jnp.array([2.0, 0.5])})["w"].tolist()
     [1.0, 0.0]
     """
     check_domain(domain)
 
-    def one(own: Set | None, leaf: Array) -> Array:
-        if own is None:
-            return leaf
-        moved = moved_inside(own, as_array("params", leaf))
-        return moved.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else moved
+    def one(leaf: Leaf) -> Any:
+        if leaf.node is None or not leaf.is_parameter:
+            return leaf.value
+        x = as_real(leaf.name, leaf.value)
+        moved = moved_inside(leaf.node, as_array(leaf.name, x))
+        return moved.astype(jnp.result_type(x)) if jnp.issubdtype(x.dtype, jnp.floating) else moved
 
-    return _each(one, "domain", domain, params)
+    leaves, structure = match("domain", domain, params)
+    return structure.unflatten(map(one, leaves))
 
 
 def enclosing(ball: PyTree, params: PyTree, factor: float = 1.0) -> PyTree:
@@ -80,7 +63,7 @@ def enclosing(ball: PyTree, params: PyTree, factor: float = 1.0) -> PyTree:
 
     `ball` is a function from a radius to a set, such as `fw.L2Ball`, or a pytree prefix of such
     functions and `None`. A leaf of zeros, as biases often start, is sized as the constant leaf of
-    Euclidean norm 1.
+    Euclidean norm 1. A leaf that is no parameter gets `None`.
 
     >>> sets = fw.optim.enclosing(fw.L1Ball, {"w": jnp.array([2.0, -1.0])}, factor=10)
     >>> round(float(sets["w"].radius), 3)
@@ -88,19 +71,21 @@ def enclosing(ball: PyTree, params: PyTree, factor: float = 1.0) -> PyTree:
     """
     positive("factor", factor).enforce()
 
-    def one(build: Callable | None, leaf: Array) -> Set | None:
-        if build is None:
+    def one(leaf: Leaf) -> Set | None:
+        build = leaf.node
+        if build is None or not leaf.is_parameter:
             return None
         if not callable(build):
             raise TypeError(f"ball must be a function from a radius to a set, not {build!r}")
-        x = as_array("params", leaf)
+        x = as_array(leaf.name, leaf.value)
         x = jnp.where(jnp.any(x != 0), x, x.size**-0.5)
         radius = _least_radius(jax.tree_util.Partial(build), x)
         if not isinstance(radius, jax.core.Tracer) and not jnp.isfinite(radius):
-            raise ValueError(f"no radius makes ball hold the leaf of shape {x.shape}")
+            raise ValueError(f"no radius makes ball hold {leaf.name}, of shape {x.shape}")
         return build(factor * radius)
 
-    return _each(one, "ball", ball, params)
+    leaves, structure = match("ball", ball, params)
+    return structure.unflatten(map(one, leaves))
 
 
 @jax.jit

@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-import jax
+import chex
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from fwjax.arrays import working_dtype
 from fwjax.control import repeat
-from fwjax.module import Number, PyTree, non_negative, positive, require
+from fwjax.module import Number, PyTree, is_traced, non_negative, positive, require
 from fwjax.numerics import norm, ratio
-from fwjax.optim.parameters import check_domain, moved_inside, per_leaf
+from fwjax.optim.parameters import moved_inside
+from fwjax.optim.trees import Leaf, check_domain, match
 from fwjax.sets.base import Set
 
 
@@ -100,19 +101,67 @@ def adagrad_frank_wolfe(
     whole.enforce()
 
     def move(own: Set | None, x: Array, mean: Array, squares: Array, rate: Array) -> Array:
-        metric = jnp.asarray(eps, x.dtype) + jnp.sqrt(squares)
+        # The root has no finite slope at zero, where an entry has never had a gradient.
+        root = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+        metric = jnp.asarray(eps, x.dtype) + root
         if own is None:
             return -rate * mean / metric
 
         def step(_: Array, change: Array) -> Array:
             slope = rate * mean + metric * change
             direction = own.lmo(slope) - x - change
-            size = ratio(-jnp.sum(slope * direction), jnp.sum(metric * direction**2))
-            return change + jnp.clip(size, 0, 1) * direction
+            descent, curvature = -jnp.sum(slope * direction), jnp.sum(metric * direction**2)
+            # A size outside [0, 1] is never formed, as its derivative could overflow.
+            inside = (descent >= 0) & (descent < curvature)
+            size = ratio(descent, jnp.where(inside, curvature, 0), descent > 0)
+            return change + size * direction
 
-        return repeat(jnp.asarray(inner_steps, jnp.int32), step, jnp.zeros_like(x))
+        # Reverse mode needs to know the length of the loop.
+        count = jnp.asarray(inner_steps, jnp.int32) if is_traced(inner_steps) else int(inner_steps)
+        return repeat(count, step, jnp.zeros_like(x))
 
     return _transformation(domain, learning_rate, momentum, move, keeps_squares=True)
+
+
+class _LeafUpdate(NamedTuple):
+    change: Array | None
+    mean: Array | None
+    squares: Array | None
+    finite: Array | bool  # whether the gradient was
+
+
+def _first_mean(leaf: Leaf) -> Array | None:
+    # A Python float in a model is a setting to `equinox.filter_grad`, but `jax.grad` trains it.
+    if not leaf.is_parameter and not isinstance(leaf.value, float):
+        return None
+    dtype = jnp.result_type(leaf.value)
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise ValueError(f"params must be real floating point, but {leaf.name} is {dtype}")
+    zeros = jnp.zeros_like(leaf.value, working_dtype(dtype))
+    if leaf.is_parameter and leaf.node is not None:
+        try:
+            leaf.node._check(zeros)
+        except ValueError as error:
+            raise ValueError(f"{leaf.name} does not suit its set: {error}") from None
+    return zeros
+
+
+def _aligned(name: str, tree: PyTree, leaves: list[Leaf], structure: Any) -> list[Any]:
+    """For each leaf of the parameters, the array of its shape that `tree` has there, or None."""
+    try:
+        parts = structure.flatten_up_to(tree)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must have the structure of params: {error}") from None
+    arrays = [None if part is None else jnp.asarray(part) for part in parts]
+    for leaf, array in zip(leaves, arrays, strict=True):
+        if array is not None:
+            try:
+                chex.assert_shape(array, jnp.shape(leaf.value) if leaf.is_parameter else (...,))
+            except AssertionError:
+                raise ValueError(
+                    f"{leaf.name} has shape {jnp.shape(leaf.value)}, but {array.shape} in {name}"
+                ) from None
+    return arrays
 
 
 def _transformation(
@@ -125,51 +174,56 @@ def _transformation(
         non_negative("learning_rate", learning_rate).enforce()
 
     def init(params: PyTree) -> FrankWolfeState:
-        for own, leaf in zip(
-            per_leaf("domain", domain, params), jax.tree.leaves(params), strict=True
-        ):
-            if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
-                raise ValueError(f"params must be real floating point, not {jnp.result_type(leaf)}")
-            if own is not None:
-                own._check(jnp.asarray(leaf))
+        leaves, structure = match("domain", domain, params)
 
         def zeros() -> PyTree:
-            return jax.tree.map(
-                lambda p: jnp.zeros_like(p, working_dtype(jnp.result_type(p))), params
-            )
+            return structure.unflatten(map(_first_mean, leaves))
 
         return FrankWolfeState(
             jnp.int32(0), jnp.int32(0), zeros(), zeros() if keeps_squares else None
         )
 
     def update_leaf(
-        count: Array, own: Set | None, leaf: Array, gradient: Array, mean: Array, squares: Any
-    ) -> tuple:
-        given, gradient = jnp.asarray(leaf, mean.dtype), jnp.asarray(gradient, mean.dtype)
-        rate = learning_rate(count) if callable(learning_rate) else learning_rate
-        rate, beta = jnp.fmax(jnp.asarray(rate, mean.dtype), 0), jnp.asarray(momentum, mean.dtype)
+        count: Array, leaf: Leaf, gradient: Any, mean: Any, squares: Any
+    ) -> _LeafUpdate:
+        if gradient is None:
+            return _LeafUpdate(None, mean, squares, True)
+        if mean is None or leaf.value is None:
+            raise ValueError(
+                f"{leaf.name} has a gradient, but is no floating-point array that init has seen"
+            )
+        own, dtype = leaf.node, mean.dtype
+        given, gradient = jnp.asarray(leaf.value, dtype), jnp.asarray(gradient, dtype)
+        rate = jnp.asarray(
+            learning_rate(count) if callable(learning_rate) else learning_rate, dtype
+        )
+        rate, beta = jnp.where(rate >= 0, rate, 0), jnp.asarray(momentum, dtype)
         finite = jnp.all(jnp.isfinite(gradient))
+        gradient = jnp.where(finite, gradient, 0)  # else its NaN would reach the derivatives
         mean = jnp.where(finite, beta * mean + (1 - beta) * gradient, mean)
         if keeps_squares:
-            squares = jnp.where(finite, squares + gradient**2, squares)
+            squares = squares + gradient**2
         x = given if own is None else moved_inside(own, given, count == 0)
-        change = move(own, x, mean / (1 - beta ** (count.astype(mean.dtype) + 1)), squares, rate)
+        change = move(own, x, mean / (1 - beta ** (count.astype(dtype) + 1)), squares, rate)
         # Every vertex is best for a zero direction, so none is worth a step.
         useful = finite & jnp.any(mean != 0) & jnp.all(jnp.isfinite(change))
         update = x - given + jnp.where(useful, change, 0)
-        return update.astype(jnp.result_type(leaf)), mean, squares, finite
+        return _LeafUpdate(update.astype(jnp.result_type(leaf.value)), mean, squares, finite)
 
     def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
         if params is None:
             raise ValueError("params is needed: call update(gradients, state, params)")
-        leaves, structure = jax.tree.flatten(params)
+        leaves, structure = match("domain", domain, params)
+        gradients = _aligned("the gradients", updates, leaves, structure)
+        means = _aligned("the state", state.momentum, leaves, structure)
         squares = structure.flatten_up_to(state.squares) if keeps_squares else [None] * len(leaves)
-        others = (structure.flatten_up_to(tree) for tree in (updates, state.momentum))
-        rows = zip(per_leaf("domain", domain, params), leaves, *others, squares, strict=True)
+        rows = zip(leaves, gradients, means, squares, strict=True)
         results = [update_leaf(jnp.asarray(state.count), *row) for row in rows]
-        changes, means, squares = (structure.unflatten(r[i] for r in results) for i in range(3))
-        skipped = state.skipped + ~jnp.all(jnp.array([r[3] for r in results], bool))
-        count = optax.safe_increment(state.count)
-        return changes, FrankWolfeState(count, skipped, means, squares if keeps_squares else None)
+        return structure.unflatten(result.change for result in results), FrankWolfeState(
+            count=optax.safe_increment(state.count),
+            skipped=state.skipped + ~jnp.all(jnp.array([r.finite for r in results], bool)),
+            momentum=structure.unflatten(result.mean for result in results),
+            squares=structure.unflatten(r.squares for r in results) if keeps_squares else None,
+        )
 
     return optax.GradientTransformation(init, update)

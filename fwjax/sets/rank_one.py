@@ -76,6 +76,16 @@ def _top(
     return when(query.certify, proven, estimate)
 
 
+def _only_last(values: Array) -> tuple[Array, Array]:
+    zeros = jnp.zeros_like(values)
+    return zeros.at[-1].set(1), zeros
+
+
+def _top_projector(matrix: Array) -> Array:
+    """vvᵀ for the top eigenvector v. Its derivative survives ties among the other eigenvalues."""
+    return map_eigenvalues(_only_last, matrix)
+
+
 class RankOneSet(ArraySet):
     """A set of matrices whose atoms are `RankOne`."""
 
@@ -118,8 +128,7 @@ class NuclearBall(HasRadius, RankOneSet):
         if direction.shape[0] > direction.shape[1]:
             return self._lmo(direction.T).T
         matrix = unit_scale(direction)
-        left = eigh(dot(matrix, matrix.T))[1][:, -1]
-        return jnp.outer(-self.radius * left, normalised(dot(left, matrix)))
+        return -self.radius * normalised(dot(_top_projector(dot(matrix, matrix.T)), matrix))
 
     def _search(self, direction: Any, query: Query) -> tuple[RankOne, Array]:
         matrix, scale = _scaled(_as_matrix(direction))
@@ -184,8 +193,7 @@ class Spectraplex(RankOneSet):
         return identity(like, self.trace)
 
     def _lmo(self, direction: Array) -> Array:
-        lowest = eigh(-unit_scale(direction))[1][:, -1]
-        return self.trace * jnp.outer(lowest, lowest)
+        return self.trace * _top_projector(-unit_scale(direction))
 
     def _search(self, direction: Any, query: Query) -> tuple[RankOne, Array]:
         matrix, scale = _scaled(_as_matrix(direction))

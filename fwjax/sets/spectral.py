@@ -19,7 +19,6 @@ from fwjax.sets.matrix_functions import (
     map_singular_values,
     singular_values,
     svd,
-    symmetric,
 )
 
 
@@ -115,6 +114,10 @@ def _onto_capped_simplex(values: Array, k: Array) -> tuple[Array, Array]:
     return jnp.where(vertex, _filled(size, k)[::-1], new), (free & ~vertex).astype(k.dtype)
 
 
+def _fill_lowest(values: Array, k: Array) -> tuple[Array, Array]:
+    return _filled(len(values), k), jnp.zeros_like(values)
+
+
 class Fantope(ArraySet):
     """{X symmetric : 0 ⪯ X ⪯ I, tr X = k}: the convex hull of the projectors of rank k.
 
@@ -150,8 +153,7 @@ class Fantope(ArraySet):
         return identity(like, self.k)
 
     def _lmo(self, direction: Array) -> Array:
-        vectors = eigh(unit_scale(direction))[1]
-        return symmetric(dot(vectors * _filled(len(vectors), self.k), vectors.T))
+        return map_eigenvalues(_fill_lowest, unit_scale(direction), self.k)
 
     def _contains(self, x: Array) -> Array:
         return has_spectrum(x, 1, self.k)

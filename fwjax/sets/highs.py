@@ -31,6 +31,10 @@ class Constraints(NamedTuple):
     lower: Any
     upper: Any
 
+    def has_empty_bounds(self) -> bool:
+        lower, upper = self.lower, self.upper
+        return bool(np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)))
+
 
 def _power_of_two(values: Any) -> Any:
     """A scale near `values` by which division is exact; 1 for 0."""
@@ -48,14 +52,14 @@ class Program:
         self.verdict = Verdict.UNKNOWN
         if not (np.isfinite(A).all() and np.isfinite(b).all()) or np.isnan([lower, upper]).any():
             return
-        if np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+        if given.has_empty_bounds():
             self.verdict = Verdict.EMPTY
             return
         # HiGHS drops entries below 1e-9, so centre each row's range of magnitudes on 1.
         largest = abs(A).max(1, initial=0)
         least = np.where(A != 0, abs(A), largest[:, None]).min(1, initial=np.inf)
         rows = _power_of_two(np.maximum(np.sqrt(largest) * np.sqrt(least), 1e-6 * largest))
-        A, b = A / rows[:, None], b / rows
+        A, b, self.row_scales = A / rows[:, None], b / rows, rows
         sizes = abs(np.concatenate([b[largest > 0], lower, upper]))
         sizes = sizes[(sizes > 0) & (sizes < np.inf)]
         self.unit = _power_of_two(np.clip(1, sizes.min(), sizes.max())) if sizes.size else 1.0
@@ -106,6 +110,20 @@ class Program:
             reach[free] = abs(np.linalg.pinv(columns)) @ swing / lengths
         self.reach = reach * self.unit
         return Verdict.COMPACT
+
+    def nearest_miss(self) -> np.ndarray:
+        """A point within the bounds whose violations of the rows have the least sum, or NaN."""
+        count, size = self.A.shape
+        excess = sparse.eye_array(count, format="csr")
+        result = optimize.linprog(
+            np.concatenate([np.zeros(size), self.row_scales / self.row_scales.max()]),
+            sparse.block_array([[self.A, -excess], [-self.A[self.equal], -excess[self.equal]]]),
+            np.concatenate([self.b, -self.b[self.equal]]),
+            bounds=np.vstack([self.arguments["bounds"], np.tile([0, np.inf], (count, 1))]),
+            method="highs-ds",
+            options={"primal_feasibility_tolerance": TIGHTEST},
+        )
+        return result.x[:size] * self.unit if result.status == OPTIMAL else np.full(size, np.nan)
 
     def minimise(self, direction: np.ndarray) -> tuple[np.ndarray, float]:
         """A best vertex and a bound on how far its score lies above the least; NaN on failure."""
@@ -206,6 +224,14 @@ def _least_distance(G: np.ndarray, h: np.ndarray) -> np.ndarray:
         return np.full(G.shape[1], np.nan)
     binding = weights > 0
     return np.linalg.lstsq(G[binding], h[binding])[0]
+
+
+def least_violation(given: Constraints) -> float:
+    """The least sum, over points within the bounds, of what the rows miss by; NaN if unknown."""
+    if given.has_empty_bounds():
+        return np.nan
+    excess = given.A @ program(given).nearest_miss() - given.b
+    return float(np.where(given.equal, abs(excess), np.maximum(excess, 0)).sum())
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,7 +1,7 @@
 """A set given by a user's NumPy function."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +9,64 @@ import numpy as np
 from jax import Array, lax
 
 from fwjax.arrays import as_point, as_real
-from fwjax.module import PyTree
+from fwjax.module import PyTree, is_traced
 from fwjax.sets.oracle import UserSet
 
 
 def on_host(function: Callable, result: PyTree, *args: PyTree) -> PyTree:
     """`function` on NumPy copies of `args`, one instance at a time; it returns like `result`."""
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), result)
+    if not is_traced(args):  # a direct call, so that an exception keeps its type
+        return jax.tree.map(jnp.asarray, function(*jax.tree.map(np.array, args)))
+    args = jax.tree.map(jnp.asarray, args)
+    given, wanted = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (args, result))
 
-    def call(*args: PyTree) -> PyTree:
-        return function(*jax.tree.map(np.array, args))
+    def call(words: PyTree) -> PyTree:
+        arrays = jax.tree.map(_host_array, words, given)
+        return jax.tree.map(_host_words, function(*arrays), wanted)
 
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
-        return jax.tree.map(jnp.asarray, call(*args))  # so that an exception keeps its type
-    return jax.pure_callback(call, shapes, *args, vmap_method="sequential")
+    @jax.custom_jvp
+    def called(args: PyTree) -> PyTree:
+        shapes, words = jax.eval_shape(_to_words, wanted), _to_words(args)
+        answer = jax.pure_callback(call, shapes, words, vmap_method="sequential")
+        return jax.tree.map(_from_words, answer, wanted)
+
+    called.defjvp(_refuse_derivative)
+    return called(args)
+
+
+# A callback may run on a thread that does not see `with jax.enable_x64()`, where JAX would round
+# 64-bit arguments and results. So those travel as pairs of 32-bit words.
+
+
+def _is_wide(leaf: Any) -> bool:
+    return leaf.dtype.itemsize == 8
+
+
+def _to_words(tree: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda a: lax.bitcast_convert_type(a, np.uint32) if _is_wide(a) else a, tree
+    )
+
+
+def _from_words(words: Array, like: jax.ShapeDtypeStruct) -> Array:
+    return lax.bitcast_convert_type(words, like.dtype) if _is_wide(like) else words
+
+
+def _host_array(words: Any, like: jax.ShapeDtypeStruct) -> np.ndarray:
+    return np.array(words).ravel().view(like.dtype).reshape(like.shape)
+
+
+def _host_words(value: Any, like: jax.ShapeDtypeStruct) -> np.ndarray:
+    value = np.asarray(value, like.dtype)
+    return value.ravel().view(np.uint32).reshape(*like.shape, 2) if _is_wide(like) else value
+
+
+def _refuse_derivative(*_: Any) -> NoReturn:
+    raise NotImplementedError(
+        "an oracle that runs on the host cannot be differentiated: neither a HostOracle in its "
+        "direction, nor a Polytope's lmo in its constraints. Write it in JAX as an Oracle, or use "
+        "lax.stop_gradient where the answer does not change"
+    )
 
 
 def _is_finite(tree: PyTree) -> bool:

@@ -12,10 +12,11 @@ from jax import Array, lax
 from fwjax.arrays import as_array, as_real, as_vector
 from fwjax.labels import VARIABLES
 from fwjax.module import Condition, PyTree, finite, is_traced, require
-from fwjax.numerics import dot, epsilon, norm
+from fwjax.numerics import dot, epsilon, norm, ratio
 from fwjax.sets.base import ArraySet, Metric, Query, slack
-from fwjax.sets.highs import Constraints, Verdict, orthonormal_rows, program
+from fwjax.sets.highs import Constraints, Verdict, least_violation, orthonormal_rows, program
 from fwjax.sets.host import on_host
+from fwjax.sets.variable_bounds import as_bounds
 
 _CAUSES = {
     Verdict.EMPTY: "the polytope is empty: no x meets A_ub, b_ub, A_eq, b_eq and bounds together",
@@ -37,40 +38,30 @@ def _as_rows(kind: str, A: Any, b: Any) -> dict[str, Any]:
     return {f"A_{kind}": A, f"b_{kind}": b}
 
 
-def _without_none(bounds: Any) -> Any:
-    """`bounds` with None replaced by the infinity that it stands for."""
-    if isinstance(bounds, np.ndarray) and bounds.dtype == object:
-        bounds = bounds.tolist()
-    if not isinstance(bounds, list | tuple):
-        return bounds
-    return [
-        (np.inf if place else -np.inf) if item is None else _without_none(item)
-        for place, item in enumerate(bounds)
-    ]
-
-
-def _as_bounds(bounds: Any) -> Array:
-    """One pair, of shape (2,), or one for each variable, of shape (n, 2)."""
-    if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
-        bounds = np.column_stack([bounds.lb, bounds.ub])
-    bounds = as_real("bounds", [] if bounds is None else _without_none(bounds))
-    if bounds.size == 0:
-        bounds = np.array([0, np.inf])
-    if bounds.size == 2 and bounds.ndim <= 2:
-        bounds = bounds.reshape(2)
-    elif bounds.ndim != 2 or bounds.shape[1] != 2:
-        raise ValueError(
-            f"bounds must be a (lower, upper) pair or one for each variable, not {bounds.shape}"
+def _refuse_if_empty(constraints: Constraints) -> None:
+    """Raise with the size of the violation, which tells rounded data from a wrong model."""
+    if program(constraints).verdict != Verdict.EMPTY:
+        return
+    message, violation = _CAUSES[Verdict.EMPTY], least_violation(constraints)
+    if violation > 0:
+        message += f". The rows are missed by {violation:.2g} in all"
+    if 0 < violation <= 1e-5 * abs(constraints.b).sum():
+        message += (
+            f", which looks like rounding: make totals that should agree do so in "
+            f"{constraints.b.dtype}, or drop a row that the others imply"
         )
-    return as_array("bounds", bounds)
+    raise ValueError(message)
 
 
 class Polytope(ArraySet):
     """{x : A_ub x ≤ b_ub, A_eq x = b_eq, lower ≤ x ≤ upper}, as in `scipy.optimize.linprog`.
 
-    `bounds` is one (lower, upper) pair or one for each variable, with None for no bound; by
-    default x ≥ 0. The set must be neither empty nor unbounded. Each oracle call solves a linear
-    program with HiGHS on the host, and what its tolerances leave is counted in the gap.
+    `bounds` is a (lower, upper) pair of numbers or vectors, one pair for each variable, or a
+    `scipy.optimize.Bounds`, with None for no bound; by default x ≥ 0. For two variables, two pairs
+    look like two vectors: they are read as pairs, with a warning where that is in doubt.
+
+    The set must be neither empty nor unbounded. Each oracle call solves a linear program with
+    HiGHS on the host, and what its tolerances leave is counted in the gap.
 
     >>> fw.Polytope(A_ub=[[1, 2]], b_ub=[4]).lmo([-1, -1]).tolist()
     [4.0, 0.0]
@@ -93,7 +84,7 @@ class Polytope(ArraySet):
 
     def _converted(self) -> dict[str, Any]:
         fields = _as_rows("ub", self.A_ub, self.b_ub) | _as_rows("eq", self.A_eq, self.b_eq)
-        fields["bounds"] = _as_bounds(self.bounds)
+        fields["bounds"] = as_bounds(self.bounds)
         sizes = self._replace(**fields)._sizes()
         if len(set(sizes.values())) > 1:
             seen = ", ".join(f"{name} has {size}" for name, size in sizes.items())
@@ -113,10 +104,27 @@ class Polytope(ArraySet):
             if size != math.prod(shape):
                 raise ValueError(f"{name} is for {size} variables but x has shape {shape}")
 
+    def _precision(self) -> Any:
+        """The dtype of the rows, which says how closely they can be expected to agree."""
+        rows = jax.tree.leaves((self.A_ub, self.b_ub, self.A_eq, self.b_eq))
+        return jnp.result_type(*rows or [self.bounds])
+
+    @property
+    def _checks_values(self) -> bool:  # type: ignore[override]
+        """Rows that agree in float32 may contradict each other in a float64 solve."""
+        return self._precision() != jnp.result_type(float)
+
+    def _check(self, like: PyTree) -> None:
+        super()._check(like)
+        dtype = jnp.result_type(*jax.tree.leaves(like))
+        if dtype == np.float64 and self._checks_values and not is_traced(self):
+            widened = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), self)
+            _refuse_if_empty(widened._constraints((self._shape() or (1,))[0]))
+
     def _constraints(self, size: int) -> Constraints:
         """The fields in one form, in NumPy if they are known."""
         xp: Any = jnp if is_traced(self) else np
-        dtype = jnp.result_type(*jax.tree.leaves(self))
+        dtype = self._precision()
         (A_ub, b_ub), (A_eq, b_eq) = (
             (np.zeros((0, size)), np.zeros(0)) if A is None else (A, b)
             for A, b in ((self.A_ub, self.b_ub), (self.A_eq, self.b_eq))
@@ -142,6 +150,7 @@ class Polytope(ArraySet):
         if is_traced(self):
             faults = on_host(survey, np.zeros(len(_CAUSES), bool), lax.stop_gradient(constraints))
         else:
+            _refuse_if_empty(constraints)
             faults = survey(constraints)
         for place, message in enumerate(_CAUSES.values()):
             yield require(message, lambda found: ~found, faults[place : place + 1])
@@ -152,7 +161,10 @@ class Polytope(ArraySet):
             return vertex.astype(cost.dtype).reshape(cost.shape), np.asarray(error, cost.dtype)
 
         result = (direction, np.zeros((), direction.dtype))
-        return on_host(call, result, self._constraints(direction.size), direction)
+        # A vertex stays the best under a small change of direction.
+        return on_host(
+            call, result, self._constraints(direction.size), lax.stop_gradient(direction)
+        )
 
     def _lmo(self, direction: Array) -> Array:
         return self._solve(direction)[0]

@@ -1,15 +1,19 @@
-"""States survive Orbax, and those stored in format 1 keep opening. Never rewrite `stored/`."""
+"""What earlier releases stored keeps opening, and its runs carry on. Never rewrite `stored/`."""
 
 import json
+import pickle
+import tarfile
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import fwjax as fw
+from tests.stored import problems
 
 STORED = Path(__file__).parent / "stored" / "format_1.json"
 OBJECTIVE = fw.LeastSquares(
@@ -50,12 +54,10 @@ def opened(name, like):
 
 
 @pytest.mark.parametrize("name", SOLVES)
-def test_a_stored_solution_resumes(name):
+def test_a_solution_keeps_its_fields_shapes_and_dtypes(name):
     stored = opened(name, jax.eval_shape(lambda: solve(name)))
-    resumed = solve(name, warm_start=stored, max_steps=0)
-    assert_allclose(resumed.x, stored.x, atol=1e-15)
-    assert_array_equal(resumed.active_set.weights, stored.active_set.weights)
-    assert resumed.memory.clock == stored.steps or stored.converged
+    weights, points = stored.decomposition(SOLVES[name][0])
+    assert_allclose(np.tensordot(weights, points, 1), stored.x, atol=1e-15)
 
 
 @pytest.mark.parametrize("name", OPTIMISERS)
@@ -74,11 +76,103 @@ def test_a_later_format_is_refused():
         solve("numbered", warm_start=later)
 
 
-def test_orbax(tmp_path):
-    state = {name: opened(name, jax.eval_shape(lambda n=name: solve(n))) for name in SOLVES}
-    state = jax.device_put(state | {name: after_one_update(name) for name in OPTIMISERS})
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    """The folder of what `stored/make.py` had release 0.1.0 write."""
+    folder = tmp_path_factory.mktemp("release")
+    with tarfile.open(STORED.with_name("release_0.1.0.tar.xz")) as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
+def unpickled(release, name):
+    return pickle.loads((release / f"{name}.pickle").read_bytes())
+
+
+def restored(path, make):
+    """The checkpoint, in the structure of `make()`, whose shapes and dtypes it must have."""
+    here = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+    like = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=here),
+        jax.eval_shape(make),
+    )
     with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(tmp_path / "state", state)
-        checkpointer.wait_until_finished()
-        restored = checkpointer.restore(tmp_path / "state", state)
-    jax.tree.map(assert_array_equal, restored, state)
+        return checkpointer.restore(path, like)
+
+
+@pytest.mark.parametrize("name", problems.CASES)
+def test_a_stored_run_carries_on_to_the_optimum(release, name):
+    case = problems.CASES[name]
+    arguments = case.arguments()
+    stored = restored(release / name, lambda: fw.minimize(**arguments, max_steps=0))
+    # Orbax casts to the template's dtypes, so only the pickle would show a change in them.
+    pickled = unpickled(release, name)
+    chex.assert_trees_all_equal(pickled, stored, strict=True)
+
+    resumed = fw.minimize(**arguments, warm_start=pickled).check()
+    assert resumed.steps > 0
+    assert resumed.memory.clock == case.steps + resumed.steps  # the same run, not a new one
+    assert resumed.memory.checksum == stored.memory.checksum
+    minimum, rtol = case.minimum(), 1e-4 if case.dtype == np.float32 else 1e-6
+    assert stored.fun > minimum * (1 + rtol)
+    assert_allclose(resumed.fun, minimum, rtol=rtol)
+
+
+def test_the_stored_buffers_are_of_the_sizes_that_they_stand_for(release):
+    full, two, tall = (
+        unpickled(release, n).active_set for n in ("full_buffer", "two_slots", "tall")
+    )
+    assert full.filled.shape == (128,) and full.filled.all()
+    assert two.filled.shape == (2,) and tall.filled.shape == (109,)
+
+
+@pytest.mark.parametrize("name", problems.OPTIMISERS)
+def test_a_stored_training_carries_on(release, tmp_path, name):
+    optimiser, params, (first, second) = (
+        problems.OPTIMISERS[name],
+        problems.PARAMS,
+        problems.GRADIENTS,
+    )
+    update = jax.jit(optimiser.update)
+    fresh = update(first, optimiser.init(params), params)[1]
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / name, fresh)
+    states = [
+        restored(folder / name, lambda: optimiser.init(params)) for folder in (release, tmp_path)
+    ]
+    for state in (*states, unpickled(release, name)):
+        chex.assert_trees_all_equal_shapes_and_dtypes(state, fresh)
+        results = update(second, state, params), update(second, fresh, params)
+        chex.assert_trees_all_close(*results, atol=1e-6)
+
+
+def test_pickled_parts_equal_new_ones(release):
+    chex.assert_trees_all_equal(unpickled(release, "parts"), problems.PARTS)
+
+
+def test_pickled_parts_work(release):
+    parts = unpickled(release, "parts")
+
+    @jax.jit
+    def answers(sets, objectives):
+        vertices = {name: each.lmo(problems.point_of(name)) for name, each in sets.items()}
+        return vertices, {name: f(problems.point_of("Simplex")) for name, f in objectives.items()}
+
+    new = answers(problems.PARTS["sets"], problems.OBJECTIVES)
+    chex.assert_trees_all_close(answers(parts["sets"], parts["objectives"]), new)
+
+    # On the plane Σx = 2, ½xᵀQx + cᵀx is least where Qx + c is constant.
+    fun, domain = parts["objectives"]["Quadratic"], parts["sets"]["Simplex"]
+    inverse, c = 1 / np.arange(1, 5), problems.uniform(10, 4)
+    best = inverse * ((2 + inverse @ c) / inverse.sum() - c)
+    scheduled = fw.FrankWolfe(parts["step_rules"]["Schedule"])
+    for method, atol in ((parts["methods"]["Restarted"], 1e-6), (scheduled, 1e-2)):
+        assert_allclose(fw.minimize(fun, domain, method=method, max_steps=2000).x, best, atol=atol)
+
+
+@pytest.mark.parametrize("name", problems.SETS)
+def test_a_set_keeps_its_checksum(release, name):
+    stored = json.loads((release / "checksums.json").read_text())
+    if name in ("Oracle", "ApproximateOracle") and stored["jax"] != jax.__version__:
+        pytest.skip("the checksum of a traced function depends on how JAX prints it")
+    assert problems.checksum_of(name) == stored["sets"][name]

@@ -1,11 +1,12 @@
 """Frank-Wolfe solvers in JAX: compiled, batched, differentiable and certified."""
 
-from fwjax import bounds, optim, steps
+from fwjax import _released_paths, bounds, optim, steps
 from fwjax.active_set.base import ActiveSet
-from fwjax.history import History
-from fwjax.iteration import iterate
+from fwjax.api.iterate import iterate
+from fwjax.api.minimize import minimize
+from fwjax.api.solution import Solution
 from fwjax.methods.base import StepKind
-from fwjax.methods.corrective import FullyCorrective
+from fwjax.methods.corrective.method import FullyCorrective
 from fwjax.methods.first_order import (
     AwayStep,
     BlendedPairwise,
@@ -41,9 +42,10 @@ from fwjax.sets.product import Product
 from fwjax.sets.rank_one import NuclearBall, Spectraplex
 from fwjax.sets.simplex import L1Ball, Simplex, SubSimplex
 from fwjax.sets.spectral import Fantope, SchattenBall
-from fwjax.solution import Solution
-from fwjax.solve import minimize
-from fwjax.stopping import Status
+from fwjax.solver.history import History
+from fwjax.solver.stopping import Status
+
+_released_paths.register()
 
 __all__ = [
     "ActiveSet",

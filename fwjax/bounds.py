@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fwjax.history import History
-from fwjax.module import non_negative, positive, require
+from fwjax._support.module import non_negative, positive, require
+from fwjax.solver.history import History
 
 __all__ = [
     "averaging",

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fwjax.solution import Solution
+from fwjax.api.solution import Solution
 
 _ACROSS = {"step": "steps", "oracle_calls": "oracle calls"}
 

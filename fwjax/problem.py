@@ -5,12 +5,12 @@ import math
 
 import jax
 
+from fwjax._support.checksum import checksum
+from fwjax._support.control import when
+from fwjax._support.layout import Layout
 from fwjax.active_set.base import Store
 from fwjax.active_set.buffer import BufferStore, atom_shapes
 from fwjax.active_set.numbered import NumberedStore
-from fwjax.checksum import checksum
-from fwjax.control import when
-from fwjax.layout import Layout
 from fwjax.objectives.models import Image, Model
 from fwjax.sets.base import Set
 
@@ -42,12 +42,12 @@ class Problem:
         return cls(prepared, domain, layout, store, checksum(domain))
 
     def zero_image(self) -> Image:
-        shapes = jax.eval_shape(self.model.lift, self.layout.vector())
+        shapes = jax.eval_shape(self.model.image_of, self.layout.vector())
         return jax.tree.map(lambda leaf: self.layout.vector(leaf.size), shapes)
 
-    def image_of(self, x: jax.Array) -> Image:
+    def image_of_start(self, x: jax.Array) -> Image:
         """The image of a start, which is often zero and then costs no pass over the data."""
-        return when((x != 0).any(), lambda _: self.model.lift(x), self.zero_image())
+        return when((x != 0).any(), lambda _: self.model.image_of(x), self.zero_image())
 
     @property
     def image_size(self) -> int:
@@ -59,7 +59,7 @@ def _elements(shapes: object) -> int:
 
 
 def _image_size(model: Model, layout: Layout) -> int:
-    return _elements(jax.eval_shape(model.lift, layout.vector()))
+    return _elements(jax.eval_shape(model.image_of, layout.vector()))
 
 
 def _slots(model: Model, domain: Set, layout: Layout) -> int:

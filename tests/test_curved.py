@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from curved_catalogue import group_ball
 
-from fwjax.module import is_valid
+from fwjax._support.module import is_valid
 from fwjax.sets.balls import L2Ball, LpBall
 from fwjax.sets.ellipsoid import Ellipsoid
 from fwjax.sets.group import GroupBall
@@ -139,7 +139,7 @@ def test_group_ball_refuses_a_second_derivative():
 def test_ellipsoid_projection_and_its_derivative():
     rng = np.random.default_rng(4)
     root = rng.normal(size=(4, 4))
-    run = differentiated(lambda *fields: Ellipsoid(*fields)._bound(jnp.zeros(4)))
+    run = differentiated(lambda *fields: Ellipsoid(*fields)._bind(jnp.zeros(4)))
     for matrix in (root @ root.T + 0.1 * np.eye(4), np.eye(4), np.diag([1e-4, 1, 1, 1e6])):
         y, center, dy = 3 * rng.normal(size=(3, 4))
         spread = np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
@@ -157,12 +157,12 @@ def test_ellipsoid_projection_and_its_derivative():
 
 
 def test_a_bound_ellipsoid_does_not_factorise_again():
-    bound = Ellipsoid(np.eye(3) + 1)._bound(jnp.zeros(3))
+    bound = Ellipsoid(np.eye(3) + 1)._bind(jnp.zeros(3))
     assert "cholesky" not in str(jax.make_jaxpr(lambda s, g: s.lmo(g))(bound, jnp.ones(3)))
 
 
 def test_traced_fields_are_checked():
-    valid = jax.jit(lambda m: is_valid(Ellipsoid(m)._bound(jnp.zeros(2))))
+    valid = jax.jit(lambda m: is_valid(Ellipsoid(m)._bind(jnp.zeros(2))))
     matrices = [np.eye(2), np.ones((2, 2)), np.diag([1.0, -1.0])]
     assert [bool(valid(matrix)) for matrix in matrices] == [True, False, False]
     valid = jax.jit(jax.vmap(lambda q: is_valid(GroupBall(1.0, 1.0, q))))

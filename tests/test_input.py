@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import fwjax as fw
-from fwjax import capacity
+from fwjax.api import capacity
 
 rng = np.random.default_rng(0)
 A, b = rng.integers(0, 200, (9, 4)) * (rng.random((9, 4)) < 0.7), rng.integers(0, 2, 9)

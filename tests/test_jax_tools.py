@@ -15,7 +15,7 @@ from jax.interpreters import batching
 from numpy.testing import assert_allclose
 
 import fwjax as fw
-from fwjax.hoist import hoist
+from fwjax._support.hoist import hoist
 from fwjax.objectives import structure
 
 THETA = np.array([0.5, 0.3, -1])

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import fwjax as fw
-from fwjax import capacity
-from fwjax.memory_limits import MemoryLimit, tightest_limit
+from fwjax._support.memory_limits import MemoryLimit, tightest_limit
+from fwjax.api import capacity
 
 V1, V2 = "cgroup cgroup rw,memory", "cgroup2 cgroup2 rw"
 

@@ -11,9 +11,9 @@ from planted import FAMILIES, SIZE, planted
 from sklearn.datasets import load_breast_cancer
 
 import fwjax as fw
-from fwjax.derivatives import with_derivatives
-from fwjax.layout import Layout
-from fwjax.module import cast
+from fwjax._support.layout import Layout
+from fwjax._support.module import cast
+from fwjax.autodiff.implicit import with_derivatives
 from fwjax.sets.product import Product
 
 DTYPES = [np.float32, np.float64]
@@ -52,7 +52,7 @@ def test_every_family_at_a_planted_optimum_in_float32(name):
     layout = Layout.of(like, np.float32)
 
     def at_optimum(A, b, domain, x):
-        domain = cast(domain if family.shape else Product(domain), np.float32)._bound(like)
+        domain = cast(domain if family.shape else Product(domain), np.float32)._bind(like)
         model = fw.LeastSquares(A, b)._model(layout)
         return with_derivatives(layout, model, domain, x, 0 * x[0], jnp.bool_(True))
 

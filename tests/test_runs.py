@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fwjax as fw
-from fwjax import iteration
+from fwjax.api import iterate as iteration
 
 rng = np.random.default_rng(0)
 A, b = rng.standard_normal((40, 60)), 3 * rng.standard_normal(40)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from set_catalogue import CATALOGUE
 
-from fwjax.module import cast, is_valid
+from fwjax._support.module import cast, is_valid
 from fwjax.sets.base import Query
 
 ENTRIES = {entry.name: entry for entry in CATALOGUE}
@@ -90,7 +90,7 @@ def as_solved(name):
     def run(params, cost):
         domain = ENTRIES[name].build(**params)
         domain._check(cost)
-        domain = cast(domain._bound(cost), cost.dtype)
+        domain = cast(domain._bind(cost), cost.dtype)
         query = Query(None, jnp.int32(0), jnp.bool_(True))
         blank = jax.eval_shape(lambda: domain._search(cost, query)[0])
         hint = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank)

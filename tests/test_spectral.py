@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from fwjax.module import is_valid
-from fwjax.sets import krylov, rank_one
+from fwjax._support.module import is_valid
+from fwjax._support.sparse import SparseMatrix
+from fwjax.sets import rank_one
+from fwjax.sets.algorithms import krylov
 from fwjax.sets.base import Query, RankOne
 from fwjax.sets.rank_one import NuclearBall, Spectraplex
 from fwjax.sets.spectral import Fantope, SchattenBall
-from fwjax.sparse import SparseMatrix
 
 
 def frame(rng, rows, cols):
@@ -214,7 +215,7 @@ def test_membership_looks_at_the_whole_definition():
 
 
 def test_a_traced_k_must_fit():
-    valid = jax.jit(jax.vmap(lambda k: is_valid(Fantope(k)._bound(jnp.zeros((3, 3))))))
+    valid = jax.jit(jax.vmap(lambda k: is_valid(Fantope(k)._bind(jnp.zeros((3, 3))))))
     assert valid(jnp.array([0, 3, 3.5, -1])).tolist() == [True, True, False, False]
 
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fwjax as fw
-from fwjax.hoist import hoist
+from fwjax._support.hoist import hoist
 from fwjax.objectives.structure import as_linear_model, is_quadratic
 
 rng = np.random.default_rng(0)

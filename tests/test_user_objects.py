@@ -17,8 +17,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import fwjax as fw
-from fwjax.hoist import Partial
-from fwjax.programs import Compiled
+from fwjax._support.hoist import Partial
+from fwjax._support.programs import Compiled
 
 METHOD, START = fw.FrankWolfe(), np.array([1.0, 0])
 

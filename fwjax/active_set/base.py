@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.module import PyTree, Record
-from fwjax.numerics import epsilon
+from fwjax._support.module import PyTree, Record
+from fwjax._support.numerics import epsilon
 from fwjax.objectives.models import Image, Model
 from fwjax.sets.base import Query
 
@@ -28,7 +28,7 @@ class ActiveSet(Record):
     newest: Array | None = None  # the slot of the oracle's last answer
 
 
-class Answer(NamedTuple):
+class OracleResult(NamedTuple):
     """What asking the oracle gives."""
 
     active: ActiveSet  # with the oracle's vertex in it, and x unchanged
@@ -49,14 +49,14 @@ class Store:
         """The active set of `x`, and whether the set vouches for `x`."""
         raise NotImplementedError
 
-    def gradient(self, model: Model, dual: Array) -> Any:
-        """The gradient, in the form that `scores` and `ask` take."""
-        return model.gradient(dual)
+    def gradient(self, model: Model, loss_grad: Array) -> Any:
+        """The gradient, in the form that `scores` and `call_oracle` take."""
+        return model.gradient(loss_grad)
 
     def scores(self, active: ActiveSet, gradient: Any) -> Array:
         raise NotImplementedError
 
-    def ask(self, active: ActiveSet, gradient: Any, query: Query) -> Answer:
+    def call_oracle(self, active: ActiveSet, gradient: Any, query: Query) -> OracleResult:
         raise NotImplementedError
 
     def point(self, active: ActiveSet) -> Array:

@@ -10,14 +10,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.active_set.base import ActiveSet, Answer, Store
-from fwjax.control import loop, select, when
-from fwjax.layout import Layout, flatten
-from fwjax.module import PyTree
-from fwjax.numerics import argmin, dot, epsilon, first_true, ratio, scrambled, take_finite
+from fwjax._support.control import loop, select, when
+from fwjax._support.layout import Layout, flatten
+from fwjax._support.module import PyTree
+from fwjax._support.numerics import (
+    argmin,
+    dot,
+    epsilon,
+    finite_or_zero,
+    first_true,
+    pseudo_random,
+    safe_divide,
+)
+from fwjax._support.sparse import SparseMatrix
+from fwjax.active_set.base import ActiveSet, OracleResult, Store
 from fwjax.objectives.models import Image, Model
-from fwjax.sets.base import Query, Set, slack
-from fwjax.sparse import SparseMatrix
+from fwjax.sets.base import Query, Set, feasibility_tol
 
 
 def atom_shapes(domain: Set, layout: Layout) -> PyTree:
@@ -39,7 +47,7 @@ class BufferStore(Store):
             atom_shapes(self.domain, self.layout),
         )
         first = jnp.arange(slots) == 0
-        feasible = self.domain._vouches_for(self.layout.unflatten(x))
+        feasible = self.domain._known_to_contain(self.layout.unflatten(x))
         active = ActiveSet(first[None].astype(x.dtype), x, atoms, first, jnp.int32(1))
         return active, jnp.bool_(False) if feasible is None else feasible
 
@@ -47,7 +55,7 @@ class BufferStore(Store):
         """Whether the set, which must be able to tell, contains every stored atom."""
 
         def contains(x: Array) -> Any:
-            return self.domain._vouches_for(self.layout.unflatten(x))
+            return self.domain._known_to_contain(self.layout.unflatten(x))
 
         def check(carry: tuple) -> tuple:
             return carry[0] + 1, contains(self._expand(self._atom(active, carry[0])))
@@ -56,10 +64,10 @@ class BufferStore(Store):
         start = (jnp.int32(1), contains(_anchor(active)))
         return loop(lambda carry: carry[1] & (carry[0] < count), check, start)[1]
 
-    def gradient(self, model: Model, dual: Array) -> Any:
+    def gradient(self, model: Model, loss_grad: Array) -> Any:
         if self.domain._rank_one and model.sampling is not None:
-            return model.sampling.scattered(dual)
-        return self.layout.unflatten(model.gradient(dual))
+            return model.sampling.scattered(loss_grad)
+        return self.layout.unflatten(model.gradient(loss_grad))
 
     def scores(self, active: ActiveSet, gradient: Any) -> Array:
         if isinstance(gradient, SparseMatrix):
@@ -70,12 +78,12 @@ class BufferStore(Store):
         others = jax.vmap(lambda atom: self.domain._score(atom, gradient))(active.atoms)
         return _padded(jnp.concatenate([first[None], others]), active)
 
-    def ask(self, active: ActiveSet, gradient: Any, query: Query) -> Answer:
+    def call_oracle(self, active: ActiveSet, gradient: Any, query: Query) -> OracleResult:
         hint = self._atom(active, jnp.asarray(active.newest))
         atom, error = self._search(gradient, query._replace(hint=hint))
         score = self.domain._score(atom, gradient)
         # A non-finite atom shows in the score, and must not spoil x from a slot without weight.
-        atom = jax.tree.map(take_finite, atom)
+        atom = jax.tree.map(finite_or_zero, atom)
         active, scores, slot = self._insert(active, self.scores(active, gradient)[0], atom, score)
         lead = score - jnp.min(scores)
         sound = ~(lead > error + self._score_rounding(active, gradient, atom, scores))
@@ -85,7 +93,7 @@ class BufferStore(Store):
             sound &= when(alone, lambda _: self._beats_a_rival(active, gradient, query), sound)
         if self.domain._estimates_error:
             sound |= ~query.certify
-        return Answer(active, scores, slot[None], jnp.maximum(error - lead, 0), sound)
+        return OracleResult(active, scores, slot[None], jnp.maximum(error - lead, 0), sound)
 
     def _search(self, gradient: Any, query: Query) -> tuple[PyTree, Array]:
         """The oracle's answer. It is spared NaN, which could hang it, and a zero direction."""
@@ -105,20 +113,20 @@ class BufferStore(Store):
 
     def _beats_a_rival(self, active: ActiveSet, gradient: Any, query: Query) -> Array:
         """Whether the anchor scores no worse than the oracle's answer to another direction."""
-        flat = take_finite(flatten(gradient))
+        flat = finite_or_zero(flatten(gradient))
         # Oracles such as shortest paths may never have been meant for negative costs.
-        other = jnp.where(jnp.all(flat >= 0), scrambled(flat.size, flat.dtype) + 0.1, -flat)
+        other = jnp.where(jnp.all(flat >= 0), pseudo_random(flat.size, flat.dtype) + 0.1, -flat)
         query = query._replace(hint=self._atom(active, jnp.int32(1)))
         rival = self._expand(self.domain._search(self.layout.unflatten(other), query)[0])
         reach = dot(abs(flat), abs(rival) + abs(_anchor(active)))
-        return ~(dot(flat, _anchor(active) - rival) > slack(flat) ** 0.5 * reach)
+        return ~(dot(flat, _anchor(active) - rival) > feasibility_tol(flat) ** 0.5 * reach)
 
     def _score_rounding(self, active: ActiveSet, gradient: Any, atom: Any, scores: Array) -> Array:
         """Far more than rounding explains, so that only a wrong oracle exceeds it."""
         if self.domain._rank_one:
             return jnp.array(jnp.inf, scores.dtype)
         reach = dot(abs(flatten(gradient)), abs(self._expand(atom)) + abs(_anchor(active)))
-        return slack(scores) ** 0.5 * (reach + jnp.max(abs(scores)))
+        return feasibility_tol(scores) ** 0.5 * (reach + jnp.max(abs(scores)))
 
     def _insert(
         self, active: ActiveSet, scores: Array, atom: PyTree, score: Array
@@ -130,7 +138,7 @@ class BufferStore(Store):
         matches = filled & jnp.concatenate([jnp.array([is_anchor]), stored])
         known = jnp.any(matches)
         # Take an empty slot, else the unused atom that scores worst, else merge the lightest.
-        worth = jnp.where(filled, -take_finite(scores), -jnp.inf)
+        worth = jnp.where(filled, -finite_or_zero(scores), -jnp.inf)
         full = jnp.all(weights[1:] > 0)
         spare = 1 + argmin(jnp.where(full, weights, jnp.where(weights > 0, jnp.inf, worth))[1:])
         slot = jnp.where(known, first_true(matches), spare)
@@ -139,7 +147,7 @@ class BufferStore(Store):
             anchor, weights, scores = held
             lightest = self._expand(self._atom(active, slot))
             total = weights[0] + weights[slot]
-            keep, add = ratio(weights[0], total), ratio(weights[slot], total)
+            keep, add = safe_divide(weights[0], total), safe_divide(weights[slot], total)
             low, high = jnp.minimum(anchor, lightest), jnp.maximum(anchor, lightest)
             return (
                 jnp.clip(keep * anchor + add * lightest, low, high),
@@ -172,9 +180,9 @@ class BufferStore(Store):
         anchored = (index == 0)[:, None]
         if self.domain._rank_one and model.sampling is not None:
             images = jax.vmap(model.sampling.times_rank_one)(atoms.left, atoms.right)
-            return jnp.where(anchored, model.lift(_anchor(active)), images)
+            return jnp.where(anchored, model.image_of(_anchor(active)), images)
         points = jnp.where(anchored, _anchor(active), jax.vmap(self._expand)(atoms))
-        return jax.vmap(model.lift)(points)
+        return jax.vmap(model.image_of)(points)
 
     def jumped(self, active: ActiveSet, index: Array) -> ActiveSet:
         # The old anchor may be infeasible, so the oracle's vertex takes its place.

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fwjax._support.carried import restored, set_aside
+from fwjax._support.layout import Layout, flatten
+from fwjax._support.module import PyTree, cast
 from fwjax.active_set.base import ActiveSet, Store, one_hot
 from fwjax.active_set.buffer import BufferStore
 from fwjax.active_set.numbered import NumberedStore
-from fwjax.carried import restored, set_aside
-from fwjax.layout import Layout, flatten
-from fwjax.module import PyTree, cast
 from fwjax.sets.product import as_set
 
 
@@ -19,7 +19,7 @@ def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]
         raise ValueError("decomposition takes one solution; index the batch with jax.tree.map")
     x = set_aside(x)
     layout = Layout.of(x, flatten(x).dtype)
-    domain = cast(as_set(domain), layout.dtype)._bound(layout.zeros())
+    domain = cast(as_set(domain), layout.dtype)._bind(layout.zeros())
     numbering = domain._numbering(layout.zeros())
     weights = np.asarray(active.weights)
     store: Store = (

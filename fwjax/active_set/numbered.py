@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.active_set.base import ActiveSet, Answer, Store, one_hot, shifted
-from fwjax.layout import Layout
-from fwjax.numerics import argmin
+from fwjax._support.layout import Layout
+from fwjax._support.numerics import argmin
+from fwjax.active_set.base import ActiveSet, OracleResult, Store, one_hot, shifted
 from fwjax.objectives.models import Image, Model
 from fwjax.sets.base import Query
 from fwjax.sets.numbering import Numbering
@@ -26,9 +26,11 @@ class NumberedStore(Store):
     def scores(self, active: ActiveSet, gradient: Array) -> Array:
         return self.numbering.scores(gradient)
 
-    def ask(self, active: ActiveSet, gradient: Array, query: Query) -> Answer:
+    def call_oracle(self, active: ActiveSet, gradient: Array, query: Query) -> OracleResult:
         scores = self.scores(active, gradient)
-        return Answer(active, scores, argmin(scores), jnp.zeros((), scores.dtype), jnp.bool_(True))
+        return OracleResult(
+            active, scores, argmin(scores), jnp.zeros((), scores.dtype), jnp.bool_(True)
+        )
 
     def point(self, active: ActiveSet) -> Array:
         return self.numbering.combine(active.weights) if active.point is None else active.point
@@ -39,8 +41,10 @@ class NumberedStore(Store):
     def images(self, model: Model, active: ActiveSet, index: Array) -> Image:
         if self.numbering.on_axes:
             coordinate, value = self.numbering.axes(index)
-            return model.lift_axes(coordinate, value.astype(self.layout.dtype), self.layout.size)
-        return jax.vmap(model.lift)(self.numbering.vertices(index))
+            return model.images_of_axes(
+                coordinate, value.astype(self.layout.dtype), self.layout.size
+            )
+        return jax.vmap(model.image_of)(self.numbering.vertices(index))
 
     def moved(self, active: ActiveSet, shift: Array, size: Array) -> ActiveSet:
         if active.point is None:

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fwjax._support.control import when
+from fwjax._support.module import Module, Record
+from fwjax._support.numerics import argmin, fused_reduce, safe_divide
 from fwjax.active_set.base import ActiveSet, one_hot
-from fwjax.control import when
-from fwjax.module import Module, Record
-from fwjax.numerics import argmin, in_one_pass, ratio
 from fwjax.objectives.models import Image, along
 from fwjax.problem import Problem
 from fwjax.steps import Exact, Line, StepRule
@@ -53,10 +53,10 @@ class Gaps(NamedTuple):
     @classmethod
     def of(cls, scores: Array, weights: Array) -> "Gaps":
         active = weights > 0
-        low, minus_high = in_one_pass(minima=(scores, jnp.where(active, -scores, jnp.inf)), axis=1)
+        low, minus_high = fused_reduce(minima=(scores, jnp.where(active, -scores, jnp.inf)), axis=1)
         # Sums of non-negative terms: no gap is a small difference of large numbers.
         scores = jnp.where(scores <= low[:, None], 0 * scores, abs(scores - low[:, None]))
-        gap, support = in_one_pass(sums=(weights * scores, active))
+        gap, support = fused_reduce(sums=(weights * scores, active))
         return cls(scores, weights, support, gap, -jnp.sum(minus_high + low))
 
     @property
@@ -148,7 +148,7 @@ def between(
 
     held = jnp.take_along_axis(weights, away[:, None], axis=1, mode="promise_in_bounds")[:, 0]
     outflow = 1 - (1 - gain) * held - gain * (toward == away)
-    limit = jnp.min(ratio(held, outflow, jnp.inf))
+    limit = jnp.min(safe_divide(held, outflow, jnp.inf))
     limit = jnp.where(lose == 0, 1, jnp.where(limit < jnp.inf, limit, 0))
 
     if len(weights) == 1:
@@ -157,7 +157,7 @@ def between(
             lambda end, here: gain * end[0] - lose * end[1] + (lose - gain) * here, ends, image
         )
     else:
-        change = problem.model.lift_change(problem.store.displacement(active, shift))
+        change = problem.model.image_of_direction(problem.store.displacement(active, shift))
     away_kind = jnp.where(gain == 0, StepKind.AWAY, StepKind.PAIRWISE)
     return Move(shift, change, limit, jnp.where(lose == 0, StepKind.FRANK_WOLFE, away_kind))
 
@@ -166,7 +166,7 @@ def line_of(problem: Problem, view: View, move: Move) -> Line:
     model, store, active = problem.model, problem.store, view.iterate.active
 
     def image_at(size: Array) -> Image:
-        return model.lift(store.point(store.moved(active, move.shift, size)))
+        return model.image_of(store.point(store.moved(active, move.shift, size)))
 
     end = None
     if not model.cached:
@@ -174,8 +174,8 @@ def line_of(problem: Problem, view: View, move: Move) -> Line:
     elif not model.defined_everywhere:
         # Rounding may take a cached image just past the edge of f's domain.
         end = along(view.iterate.image, move.limit, move.change)
-        value, dual = model.evaluate(end)
-        end = when(jnp.isnan(value + jnp.sum(abs(dual))), lambda _: image_at(move.limit), end)
+        value, loss_grad = model.evaluate(end)
+        end = when(jnp.isnan(value + jnp.sum(abs(loss_grad))), lambda _: image_at(move.limit), end)
     return Line(
         value=view.value,
         slope=jnp.sum(move.shift * view.gaps.scores),

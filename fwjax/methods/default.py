@@ -1,7 +1,7 @@
 """The method behind `method=None`."""
 
 from fwjax.methods.base import Method
-from fwjax.methods.corrective import FullyCorrective
+from fwjax.methods.corrective.method import FullyCorrective
 from fwjax.methods.first_order import BlendedPairwise, DecompositionInvariant
 from fwjax.problem import Problem
 

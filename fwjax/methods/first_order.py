@@ -7,6 +7,7 @@ formulas v is the oracle's vertex and s the active vertex with the largest âŸ¨âˆ
 import jax.numpy as jnp
 from jax import Array
 
+from fwjax._support.numerics import safe_divide
 from fwjax.active_set.base import one_hot
 from fwjax.active_set.numbered import NumberedStore
 from fwjax.methods.base import (
@@ -19,7 +20,6 @@ from fwjax.methods.base import (
     between,
     take_move,
 )
-from fwjax.numerics import ratio
 from fwjax.problem import Problem
 
 
@@ -125,13 +125,13 @@ class DecompositionInvariant(Method):
             return Pairwise(self.step)._advance(problem, view)
         assert isinstance(problem.store, NumberedStore)
         v, s = one_hot(gaps.toward, active.weights), one_hot(gaps.away, active.weights)
-        pull = ratio(jnp.sum(s * gaps.scores, axis=1), problem.store.numbering.edges**2)
+        pull = safe_divide(jnp.sum(s * gaps.scores, axis=1), problem.store.numbering.edges**2)
         # The rate that turns a gap into weight is learnt from the sizes of earlier steps.
         remembered = view.iterate.method_memory
-        rate = jnp.where(remembered > 0, remembered, ratio(1, jnp.max(pull)))
+        rate = jnp.where(remembered > 0, remembered, safe_divide(1, jnp.max(pull)))
         amount = jnp.minimum(rate * pull, jnp.sum(s * active.weights, axis=1))
         shift = amount[:, None] * (v - s)
-        change = problem.model.lift_change(problem.store.displacement(active, shift))
+        change = problem.model.image_of_direction(problem.store.displacement(active, shift))
         move = Move(shift, change, jnp.ones_like(rate), StepKind.PAIRWISE)
         iterate, size, kind = take_move(problem, view, move, self.step)
         if self.step._responsive:

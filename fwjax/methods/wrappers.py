@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.arrays import as_number
+from fwjax._support.arrays import as_number
+from fwjax._support.module import Condition, Module, Number, is_traced, positive, require, static
 from fwjax.methods.base import Method
-from fwjax.module import Condition, Module, Number, is_traced, positive, require, static
 
 
 class Plan(Module):

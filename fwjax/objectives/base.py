@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.arrays import as_point
-from fwjax.carried import restored, set_aside
-from fwjax.hoist import Partial
-from fwjax.labels import LIKE_X, axes_of, check_aligned
-from fwjax.layout import Layout, flatten
-from fwjax.module import Module, PyTree, cast, static
+from fwjax._support.arrays import as_point
+from fwjax._support.carried import restored, set_aside
+from fwjax._support.hoist import Partial
+from fwjax._support.labels import LIKE_X, axes_of, check_aligned
+from fwjax._support.layout import Layout, flatten
+from fwjax._support.module import Module, PyTree, cast, static
 from fwjax.objectives.composed import Plain
 from fwjax.objectives.losses import UserLoss
 from fwjax.objectives.models import Model
@@ -26,7 +26,7 @@ class Objective(Module):
         layout = Layout.of(x, jnp.result_type(*jax.tree.leaves(x), self._dtype() or 1.0))
         self._check(layout)
         model = cast(self, layout.dtype)._model(layout)
-        return model.evaluate(model.lift(flatten(x).astype(layout.dtype)))[0]
+        return model.evaluate(model.image_of(flatten(x).astype(layout.dtype)))[0]
 
     def _model(self, layout: Layout) -> Model:
         raise NotImplementedError

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.cpu import is_alone
-from fwjax.numerics import dot
+from fwjax._support.cpu import on_single_cpu
+from fwjax._support.numerics import dot
+from fwjax._support.sharding import in_shard_map
 from fwjax.objectives.losses import Loss, UserLoss
 from fwjax.objectives.matrices import Dense, Matrix, Rounded, Sampling, Sparse
 from fwjax.objectives.models import Model
 from fwjax.objectives.structure import as_linear_model
-from fwjax.placement import in_shard_map
 
 BEYOND_CACHE = 2**21  # from this many entries, a product takes as long as reading them
 MOST_COPIED = 2**28  # a gigabyte in float32
@@ -74,21 +74,21 @@ class Linear(OfLoss):
 
     def rounded(self) -> Model | None:
         # Only on a CPU does the room for the copy take no memory until it is used.
-        if not (isinstance(self.matrix, Dense) and is_alone()):
+        if not (isinstance(self.matrix, Dense) and on_single_cpu()):
             return None
         array = self.matrix.array
         if array.dtype != jnp.float64 or not BEYOND_CACHE <= array.size <= MOST_COPIED:
             return None
         return self._replace(matrix=Rounded(array.astype(jnp.float32)))
 
-    def lift(self, x: Array) -> Array:
+    def image_of(self, x: Array) -> Array:
         return self.matrix.times(x)
 
-    def lift_axes(self, index: Array, scale: Array, size: int) -> Array:
+    def images_of_axes(self, index: Array, scale: Array, size: int) -> Array:
         return self.matrix.columns(index, scale)
 
-    def gradient(self, dual: Array) -> Array:
-        return self.matrix.transposed_times(dual)
+    def gradient(self, loss_grad: Array) -> Array:
+        return self.matrix.transposed_times(loss_grad)
 
     def curvature(self, image: Array) -> Callable[[Array], Array]:
         weights = self.loss.second_derivative(image)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.arrays import as_number, check_scalar
-from fwjax.carried import restored, set_aside, variables_of
-from fwjax.hoist import Hoisted, Partial, hoist
-from fwjax.layout import Layout, flatten
-from fwjax.module import Condition, Number, PyTree, non_negative
+from fwjax._support.arrays import as_number, check_scalar
+from fwjax._support.carried import restored, set_aside, variables_of
+from fwjax._support.hoist import Hoisted, Partial, hoist
+from fwjax._support.layout import Layout, flatten
+from fwjax._support.module import Condition, Number, PyTree, non_negative
 from fwjax.objectives.base import Objective
 from fwjax.objectives.models import Model
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwjax.arrays import as_array, as_number, as_real, as_vector, check_scalar, on_device
-from fwjax.hoist import Partial, labelled_axes
-from fwjax.labels import ROWS, VARIABLES, axes_of
-from fwjax.layout import Layout
-from fwjax.module import Condition, Number, cast, require, static
+from fwjax._support.arrays import as_array, as_number, as_real, as_vector, check_scalar, on_device
+from fwjax._support.hoist import Partial, labelled_axes
+from fwjax._support.labels import ROWS, VARIABLES, axes_of
+from fwjax._support.layout import Layout
+from fwjax._support.module import Condition, Number, cast, require, static
 from fwjax.objectives.base import Objective
 from fwjax.objectives.composed import Linear
 from fwjax.objectives.losses import LogisticLoss, PowerOfResidual, SquaredLoss, UserLoss

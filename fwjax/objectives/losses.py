@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.hoist import Hoisted, hoist
-from fwjax.module import Record, static
-from fwjax.numerics import epsilon
+from fwjax._support.hoist import Hoisted, hoist
+from fwjax._support.module import Record, static
+from fwjax._support.numerics import epsilon
 from fwjax.objectives.structure import is_quadratic
 
 
@@ -58,8 +58,8 @@ class LogisticLoss(Loss):
 
     def evaluate(self, image: Array) -> tuple[Array, Array]:
         margin = self.signs * image
-        dual = -self.signs * jax.nn.sigmoid(-margin) / image.size
-        return jnp.mean(jax.nn.softplus(-margin)), dual
+        loss_grad = -self.signs * jax.nn.sigmoid(-margin) / image.size
+        return jnp.mean(jax.nn.softplus(-margin)), loss_grad
 
     def second_derivative(self, image: Array) -> Array:
         return jax.nn.sigmoid(image) * jax.nn.sigmoid(-image) / image.size

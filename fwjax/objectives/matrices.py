@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse
 from jax import Array, vmap
 
-from fwjax.arrays import as_array, as_real, on_device, working_dtype
-from fwjax.control import loop, repeat
-from fwjax.cpu import is_alone
-from fwjax.module import Record, is_traced, static
-from fwjax.numerics import dot
-from fwjax.placement import replicated
-from fwjax.sparse import SparseMatrix, accumulate, take
+from fwjax._support.arrays import as_array, as_real, on_device, working_dtype
+from fwjax._support.control import loop, repeat
+from fwjax._support.cpu import on_single_cpu
+from fwjax._support.module import Record, is_traced, static
+from fwjax._support.numerics import dot
+from fwjax._support.sharding import replicated
+from fwjax._support.sparse import SparseMatrix, accumulate, take
 
 
 class Matrix(Record):
@@ -56,7 +56,7 @@ class Dense(Matrix):
         return scale[:, None] * take(self.array.T, index)
 
     def squared_norms(self, weights: Array) -> Array:
-        if not is_alone():
+        if not on_single_cpu():
             return jnp.sum(weights[:, None] * self.array**2, axis=0)
 
         # On a CPU that sum runs down the columns, up to thirty times slower than this.

@@ -11,10 +11,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.module import Record
-from fwjax.numerics import dot, epsilon, in_one_pass, ratio, scrambled, take_finite
+from fwjax._support.module import Record
+from fwjax._support.numerics import (
+    dot,
+    epsilon,
+    finite_or_zero,
+    fused_reduce,
+    pseudo_random,
+    safe_divide,
+)
+from fwjax._support.sharding import varying, varying_axes
 from fwjax.objectives.matrices import Sampling, Sparse
-from fwjax.placement import varying, varying_axes
 
 Image: TypeAlias = Any  # an array or a tuple of arrays
 
@@ -64,22 +71,22 @@ class Model(Record):
         return None
 
     @property
-    def lifts_exactly(self) -> bool:
-        """Whether `lift_axes` is as exact as `lift`."""
+    def axes_are_exact(self) -> bool:
+        """Whether `images_of_axes` is as exact as `image_of`."""
         return True
 
     def at_step(self, step: Array) -> tuple["Model", Any]:
         """The model to use at this step, and what its inexactness adds to the gap."""
         return self, 0.0
 
-    def lift(self, x: Array) -> Image:
+    def image_of(self, x: Array) -> Image:
         return x
 
-    def lift_change(self, change: Array) -> Image:
-        """`lift` for a direction, where a little more than rounding error does no harm."""
-        return self.lift(change)
+    def image_of_direction(self, change: Array) -> Image:
+        """`image_of` for a direction, where a little more than rounding error does no harm."""
+        return self.image_of(change)
 
-    def lift_axes(self, index: Array, scale: Array, size: int) -> Image:
+    def images_of_axes(self, index: Array, scale: Array, size: int) -> Image:
         """The stacked images of scale[k] · e[index[k]]."""
         return jnp.where(index[:, None] == jnp.arange(size), scale[:, None], 0)
 
@@ -87,8 +94,8 @@ class Model(Record):
         """f and the dual."""
         raise NotImplementedError
 
-    def gradient(self, dual: Array) -> Array:
-        return dual
+    def gradient(self, loss_grad: Array) -> Array:
+        return loss_grad
 
     def primal(self, image: Image) -> Array:
         """The part of an image, or of a stack of them, that a dual multiplies."""
@@ -106,9 +113,9 @@ class Model(Record):
 
     def diagonal(self, image: Image) -> Array:
         """An estimate of the Hessian's diagonal in x. It only preconditions."""
-        signs = jnp.where(scrambled(image.size, image.dtype) < 0.5, -1, 1).astype(image.dtype)
+        signs = jnp.where(pseudo_random(image.size, image.dtype) < 0.5, -1, 1).astype(image.dtype)
         curve = self.curvature(image)
-        probed, summed = (take_finite(curve(v) * v) for v in (signs, jnp.ones_like(signs)))
+        probed, summed = (finite_or_zero(curve(v) * v) for v in (signs, jnp.ones_like(signs)))
         # Two products agree where the diagonal dominates. Elsewhere only their mean is reliable.
         spread = abs(probed - summed)
         agreed = 4 * spread <= abs(probed)
@@ -117,16 +124,18 @@ class Model(Record):
 
     def blur(self, x: Array) -> Image:
         """How far the last digits of x move the image: much, where the terms of a row cancel."""
-        return self.lift_change(4 * epsilon(x) * (scrambled(x.size, x.dtype) - 0.5) * x)
+        return self.image_of_direction(4 * epsilon(x) * (pseudo_random(x.size, x.dtype) - 0.5) * x)
 
-    def rounding(self, image: Image, blur: Image, dual: Array, change: Image) -> Array:
+    def rounding(self, image: Image, blur: Image, loss_grad: Array, change: Image) -> Array:
         """The rounding error to expect in the slope along `change`."""
-        eps = epsilon(dual)
+        eps = epsilon(loss_grad)
         # Shrinking stays inside the usual domains of f, and needs no second derivative.
-        nudged = image * (1 - 4 * eps * scrambled(image.size, image.dtype)) + blur
-        jitter = take_finite(abs(self.evaluate(nudged)[1] - dual))
-        return jnp.sum(jitter * abs(change) + eps * abs(dual) * (abs(image) + abs(change)))
+        nudged = image * (1 - 4 * eps * pseudo_random(image.size, image.dtype)) + blur
+        jitter = finite_or_zero(abs(self.evaluate(nudged)[1] - loss_grad))
+        return jnp.sum(jitter * abs(change) + eps * abs(loss_grad) * (abs(image) + abs(change)))
 
 
 def _mean(values: Array, chosen: Array) -> Array:
-    return ratio(*in_one_pass(sums=(jnp.where(chosen, values, 0), chosen.astype(values.dtype))))
+    return safe_divide(
+        *fused_reduce(sums=(jnp.where(chosen, values, 0), chosen.astype(values.dtype)))
+    )

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.control import when
-from fwjax.cpu import sum_of_rows
-from fwjax.numerics import epsilon, norm, scrambled
+from fwjax._support.control import when
+from fwjax._support.cpu import sum_of_rows
+from fwjax._support.numerics import epsilon, norm, pseudo_random
+from fwjax._support.sparse import take
 from fwjax.objectives.matrices import Dense, Sparse
 from fwjax.objectives.models import Image, Model
-from fwjax.sparse import take
 
 
 class QuadraticForm(Model):
@@ -30,14 +30,14 @@ class QuadraticForm(Model):
         if isinstance(matrix, Dense) and len(self.linear) <= 256:
             return SymmetricForm(Dense((matrix.array + matrix.array.T) / 2), self.linear)
         # Forming S from a large Q could cost as much as the whole solve.
-        probe = scrambled(len(self.linear), self.linear.dtype) - 0.5
+        probe = pseudo_random(len(self.linear), self.linear.dtype) - 0.5
         left, right = matrix.transposed_times(probe), matrix.times(probe)
         return self._replace(
             symmetric=jnp.max(abs(left - right)) <= epsilon(left) ** 0.8 * norm(left)
         )
 
     @property
-    def lifts_exactly(self) -> bool:
+    def axes_are_exact(self) -> bool:
         return self.symmetric is None
 
     def _mean(self, by_rows: Array, by_columns: Callable[[], Array]) -> Array:
@@ -49,17 +49,17 @@ class QuadraticForm(Model):
             return sum_of_rows(x, self.matrix.array)
         return self.matrix.transposed_times(x)
 
-    def lift(self, x: Array) -> Image:
+    def image_of(self, x: Array) -> Image:
         untried = self._replace(symmetric=None)
         return x, untried._mean(self._by_rows(x), lambda: self.matrix.times(x))
 
-    def lift_change(self, change: Array) -> Image:
+    def image_of_direction(self, change: Array) -> Image:
         return change, self._mean(self._by_rows(change), lambda: self.matrix.times(change))
 
-    def lift_axes(self, index: Array, scale: Array, size: int) -> Image:
-        axes = super().lift_axes(index, scale, size)
+    def images_of_axes(self, index: Array, scale: Array, size: int) -> Image:
+        axes = super().images_of_axes(index, scale, size)
         if not isinstance(self.matrix, Dense):
-            return jax.lax.map(self.lift_change, axes)
+            return jax.lax.map(self.image_of_direction, axes)
         rows = scale[:, None] * take(self.matrix.array, index)
         return axes, self._mean(rows, lambda: self.matrix.columns(index, scale))
 
@@ -76,10 +76,10 @@ class QuadraticForm(Model):
     def diagonal(self, image: Image) -> Array:
         return self.matrix.diagonal()
 
-    def rounding(self, image: Image, blur: Image, dual: Array, change: Image) -> Array:
-        (x, product), (step, bend) = jax.tree.map(abs, (image, change))
-        terms = (product + abs(self.linear)) * (x + step) + x * bend
-        return jnp.sum(epsilon(dual) * terms + abs(blur[1]) * step)
+    def rounding(self, image: Image, blur: Image, loss_grad: Array, change: Image) -> Array:
+        (x, product), (step, hvp) = jax.tree.map(abs, (image, change))
+        terms = (product + abs(self.linear)) * (x + step) + x * hvp
+        return jnp.sum(epsilon(loss_grad) * terms + abs(blur[1]) * step)
 
 
 class SymmetricForm(QuadraticForm):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from fwjax.hoist import Hoisted, hoist
+from fwjax._support.hoist import Hoisted, hoist
 
 # Primitives by what they do to the degrees of their operands.
 _LINEAR = {

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax.arrays import as_array, as_real
-from fwjax.control import repeat, when
-from fwjax.module import PyTree, is_traced, positive
+from fwjax._support.arrays import as_array, as_real
+from fwjax._support.control import repeat, when
+from fwjax._support.module import PyTree, is_traced, positive
 from fwjax.optim.trees import Leaf, check_domain, match
 from fwjax.sets.base import Set
 
@@ -29,7 +29,7 @@ def moved_inside(domain: Set, x: Array, wanted: Any = True) -> Array:
             return domain.lmo(-x).astype(x.dtype)
 
     def check(x: Array) -> Array:
-        inside = _constant(domain)._vouches_for(_constant(x))
+        inside = _constant(domain)._known_to_contain(_constant(x))
         return move(x) if inside is None else when(~inside, move, x, differentiable=True)
 
     return check(x) if wanted is True else when(wanted, check, x, differentiable=True)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from fwjax.arrays import working_dtype
-from fwjax.control import repeat
-from fwjax.module import Number, PyTree, is_traced, non_negative, positive, require
-from fwjax.numerics import norm, ratio
+from fwjax._support.arrays import working_dtype
+from fwjax._support.control import repeat
+from fwjax._support.module import Number, PyTree, is_traced, non_negative, positive, require
+from fwjax._support.numerics import norm, safe_divide
 from fwjax.optim.parameters import moved_inside
 from fwjax.optim.trees import Leaf, check_domain, match
 from fwjax.sets.base import Set
@@ -67,9 +67,9 @@ def frank_wolfe(
             return -rate * mean
         direction = own.lmo(mean) - x
         if rescale == "diameter":
-            rate = ratio(rate, own.diameter(x))
+            rate = safe_divide(rate, own.diameter(x))
         elif rescale == "gradient":
-            rate = ratio(rate * norm(mean), norm(direction))
+            rate = safe_divide(rate * norm(mean), norm(direction))
         return jnp.minimum(rate, 1) * direction
 
     return _transformation(domain, learning_rate, momentum, move, keeps_squares=False)
@@ -113,7 +113,7 @@ def adagrad_frank_wolfe(
             descent, curvature = -jnp.sum(slope * direction), jnp.sum(metric * direction**2)
             # A size outside [0, 1] is never formed, as its derivative could overflow.
             inside = (descent >= 0) & (descent < curvature)
-            size = ratio(descent, jnp.where(inside, curvature, 0), descent > 0)
+            size = safe_divide(descent, jnp.where(inside, curvature, 0), descent > 0)
             return change + size * direction
 
         # Reverse mode needs to know the length of the loop.

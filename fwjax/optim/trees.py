@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import FlattenedIndexKey, GetAttrKey, keystr
 
-from fwjax.module import PyTree
+from fwjax._support.module import PyTree
 from fwjax.sets.base import Set
 
 

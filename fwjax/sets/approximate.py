@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.arrays import as_number, as_point, check_scalar
-from fwjax.hoist import Opaque, hoist
-from fwjax.module import Condition, Number, PyTree, non_negative
+from fwjax._support.arrays import as_number, as_point, check_scalar
+from fwjax._support.hoist import Opaque, hoist
+from fwjax._support.module import Condition, Number, PyTree, non_negative
 from fwjax.sets.base import Query, shaped_like
 from fwjax.sets.oracle import JaxSet, TracedOracle
 
@@ -64,7 +64,7 @@ class ApproximateOracle(JaxSet):
     def _search(self, direction: PyTree, query: Query) -> tuple[PyTree, Array]:
         return self._answer(direction, query.step)
 
-    def _bound(self, like: PyTree) -> "TracedApproximateOracle":
+    def _bind(self, like: PyTree) -> "TracedApproximateOracle":
         member = None if self.member is None else hoist(self.contains, like)
         return TracedApproximateOracle(hoist(self._answer, like, jnp.int32(0)), member, like)
 

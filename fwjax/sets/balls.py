@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax.arrays import as_number
-from fwjax.module import Condition, Number
-from fwjax.numerics import norm, normalised
-from fwjax.sets.base import HasRadius, Metric, slack
-from fwjax.sets.lp import exponent, lp_norm, lp_reach, project_lp, steepest
+from fwjax._support.arrays import as_number
+from fwjax._support.module import Condition, Number
+from fwjax._support.numerics import norm, normalised
+from fwjax.sets.algorithms.p_norm import exponent, lp_norm, lp_reach, project_lp, steepest
+from fwjax.sets.base import HasRadius, Metric, feasibility_tol
 
 
 class HasExponent(HasRadius):
@@ -46,7 +46,7 @@ class L2Ball(HasRadius):
         return -self.radius * normalised(direction)
 
     def _contains(self, x: Array) -> Array:
-        return norm(x) <= self.radius * (1 + slack(x))
+        return norm(x) <= self.radius * (1 + feasibility_tol(x))
 
     def _project(self, y: Array) -> Array:
         length = norm(lax.stop_gradient(y))
@@ -80,7 +80,7 @@ class LpBall(HasExponent):
         return -self.radius * steepest(direction.ravel(), self.p).reshape(direction.shape)
 
     def _contains(self, x: Array) -> Array:
-        return lp_norm(x.ravel(), self.p)[0] <= self.radius * (1 + slack(x))
+        return lp_norm(x.ravel(), self.p)[0] <= self.radius * (1 + feasibility_tol(x))
 
     def _project(self, y: Array) -> Array:
         return project_lp(y.ravel(), self.radius, self.p, jnp.ones((), y.dtype)).reshape(y.shape)

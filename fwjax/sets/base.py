@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from fwjax.arrays import as_number, as_point, check_scalar
-from fwjax.module import Condition, Module, PyTree, cast, non_negative
-from fwjax.numerics import dot, epsilon, own_conventions
+from fwjax._support.arrays import as_number, as_point, check_scalar
+from fwjax._support.module import Condition, Module, PyTree, cast, non_negative
+from fwjax._support.numerics import dot, epsilon, own_conventions
 from fwjax.sets.numbering import Numbering
 
 
@@ -38,7 +38,7 @@ class Metric(enum.Enum):
     DIAGONAL_CURVED = enum.auto()  # the same, on a set whose boundary may be curved
 
 
-def slack(x: Array) -> float:
+def feasibility_tol(x: Array) -> float:
     """The relative violation that `contains` forgives: 1e-11 in float64, 1e-5 in float32."""
     return epsilon(x) ** 0.7
 
@@ -95,7 +95,7 @@ class Set(Module):
         """The Euclidean diameter, or an upper bound on it, for points shaped like `like`."""
         raise NotImplementedError(f"{type(self).__name__} does not know its diameter")
 
-    def _vouches_for(self, x: PyTree) -> Array | None:
+    def _known_to_contain(self, x: PyTree) -> Array | None:
         """`contains(x)`, or None if the set cannot tell."""
         try:
             return jnp.all(jnp.asarray(self.contains(x)))
@@ -136,7 +136,7 @@ class Set(Module):
         for name in self._scalars:
             check_scalar(name, getattr(self, name))
 
-    def _bound(self, like: PyTree) -> "Set":
+    def _bind(self, like: PyTree) -> "Set":
         """The set as a solve uses it, with the values that its functions close over as leaves."""
         return self
 

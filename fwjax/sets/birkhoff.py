@@ -9,11 +9,11 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 from optax.assignment import hungarian_algorithm
 
-from fwjax.control import loop, repeat
-from fwjax.module import PyTree, Record, static
-from fwjax.numerics import dot, epsilon, unit_scale
-from fwjax.placement import untyped
-from fwjax.sets.base import ArraySet, Query, joined, slack
+from fwjax._support.control import loop, repeat
+from fwjax._support.module import PyTree, Record, static
+from fwjax._support.numerics import dot, epsilon, unit_scale
+from fwjax._support.sharding import untyped
+from fwjax.sets.base import ArraySet, Query, feasibility_tol, joined
 
 
 class Permutation(Record):
@@ -68,7 +68,9 @@ class Birkhoff(ArraySet):
         return atoms.structure.unflatten([matrix.reshape(atoms.shape)])
 
     def _contains(self, x: Array) -> Array:
-        return jnp.all(x >= -slack(x)) & jnp.all(abs(_excess(_square(x))) <= slack(x))
+        return jnp.all(x >= -feasibility_tol(x)) & jnp.all(
+            abs(_excess(_square(x))) <= feasibility_tol(x)
+        )
 
     def _project(self, y: Array) -> Array:
         return _on_face(_square(y), _support(_square(y))).reshape(y.shape)
@@ -160,8 +162,10 @@ def _support(y: Array) -> Array:
 
     start = -_reduced(-lax.stop_gradient(y)) + 1 / side
     shifted, error, _ = loop(
-        lambda carry: (carry[1] > slack(y) / 8) & (carry[2] < 100 + 20 * side),
+        lambda carry: (carry[1] > feasibility_tol(y) / 8) & (carry[2] < 100 + 20 * side),
         newton,
         (start, abs(excess(start)).max(), jnp.int32(0)),
     )
-    return jnp.where(error <= slack(y), (shifted > slack(y)).astype(y.dtype), jnp.nan)
+    return jnp.where(
+        error <= feasibility_tol(y), (shifted > feasibility_tol(y)).astype(y.dtype), jnp.nan
+    )

@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.arrays import as_number
-from fwjax.labels import LIKE_X
-from fwjax.module import Condition, PyTree, finite, require
-from fwjax.numerics import norm, ratio
-from fwjax.sets.base import ArraySet, Metric, joined, slack
+from fwjax._support.arrays import as_number
+from fwjax._support.labels import LIKE_X
+from fwjax._support.module import Condition, PyTree, finite, require
+from fwjax._support.numerics import norm, safe_divide
+from fwjax.sets.base import ArraySet, Metric, feasibility_tol, joined
 from fwjax.sets.numbering import Numbering
 
 
@@ -62,7 +62,10 @@ class Box(ArraySet):
 
     def _contains(self, x: Array) -> Array:
         low, high = self.lower, self.upper
-        return jnp.all((x >= low - slack(x) * abs(low)) & (x <= high + slack(x) * abs(high)))
+        return jnp.all(
+            (x >= low - feasibility_tol(x) * abs(low))
+            & (x <= high + feasibility_tol(x) * abs(high))
+        )
 
     def _project(self, y: Array) -> Array:
         return jnp.where(y <= self.lower, self.lower, jnp.where(y >= self.upper, self.upper, y))
@@ -100,8 +103,10 @@ class BoxNumbering(Numbering):
     def decompose(self, x: Array) -> tuple[Array, Array]:
         inside = jnp.clip(x, self.lower, self.upper)
         below, above = self.upper - inside, inside - self.lower
-        weights = jnp.stack([ratio(below, self.width, 1), ratio(above, self.width, 0)], axis=1)
-        return weights, jnp.all(abs(x - inside) <= slack(x) * abs(inside))
+        weights = jnp.stack(
+            [safe_divide(below, self.width, 1), safe_divide(above, self.width, 0)], axis=1
+        )
+        return weights, jnp.all(abs(x - inside) <= feasibility_tol(x) * abs(inside))
 
     def snap(self, x: Array, weights: Array) -> Array:
         x = jnp.clip(x, self.lower, self.upper)

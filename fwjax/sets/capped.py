@@ -7,12 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax.arrays import as_number
-from fwjax.control import repeat
-from fwjax.module import Condition, Number, PyTree, non_negative, require, static
-from fwjax.numerics import epsilon, ratio
-from fwjax.sets.base import HasRadius, Metric, joined, slack
-from fwjax.sets.weighted import onto_capped_simplex
+from fwjax._support.arrays import as_number
+from fwjax._support.control import repeat
+from fwjax._support.module import Condition, Number, PyTree, non_negative, require, static
+from fwjax._support.numerics import epsilon, safe_divide
+from fwjax.sets.algorithms.weighted import onto_capped_simplex
+from fwjax.sets.base import HasRadius, Metric, feasibility_tol, joined
 
 
 def ranked(values: Array, rank: Array) -> Array:
@@ -53,7 +53,7 @@ def fill(values: Array, units: Array) -> Array:
 def project_capped(y: Array, total: Array, cap: Array) -> Array:
     """clip(y − τ, 0, cap) for the τ that gives the sum `total`, on a vector."""
     fixed, budget, limit = lax.stop_gradient((y, total, cap))
-    pivot = ranked(fixed, _full_count(ratio(budget, limit), y.size))
+    pivot = ranked(fixed, _full_count(safe_divide(budget, limit), y.size))
     y, fixed = y - pivot, fixed - pivot
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -108,7 +108,7 @@ class CappedSimplex(HasRadius):
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         self._fits(math.prod(shape)).enforce()
 
-    def _bound(self, like: PyTree) -> "SizedCappedSimplex":
+    def _bind(self, like: PyTree) -> "SizedCappedSimplex":
         return SizedCappedSimplex(self.radius, self.cap, joined(like)[0].size)
 
     def _start(self, like: PyTree) -> PyTree:
@@ -116,12 +116,12 @@ class CappedSimplex(HasRadius):
 
     def _lmo(self, direction: Array) -> Array:
         cap = jnp.minimum(self.cap, self.radius)
-        return cap * fill(-direction, ratio(self.radius, cap))
+        return cap * fill(-direction, safe_divide(self.radius, cap))
 
     def _contains(self, x: Array) -> Array:
-        margin = slack(x) * jnp.minimum(self.cap, self.radius)
+        margin = feasibility_tol(x) * jnp.minimum(self.cap, self.radius)
         within = jnp.all((x >= -margin) & (x <= self.cap + margin))
-        return within & (abs(x.sum() - self.radius) <= slack(x) * self.radius)
+        return within & (abs(x.sum() - self.radius) <= feasibility_tol(x) * self.radius)
 
     def _project(self, y: Array) -> Array:
         return project_capped(y.ravel(), self.radius, self.cap).reshape(y.shape)
@@ -132,7 +132,7 @@ class CappedSimplex(HasRadius):
     def _diameter(self, like: Array) -> Array:
         cap = jnp.minimum(self.cap, self.radius)
         places = jnp.arange(like.size, dtype=like.dtype)
-        vertex = jnp.clip(ratio(self.radius, cap) - places, 0, 1)
+        vertex = jnp.clip(safe_divide(self.radius, cap) - places, 0, 1)
         return cap * jnp.linalg.norm(vertex - vertex[::-1])
 
 
@@ -173,7 +173,7 @@ class KSparse(HasRadius):
         return jnp.where((direction > 0) & (size > 0), -size, size)
 
     def _contains(self, x: Array) -> Array:
-        limit = self.radius * (1 + slack(x))
+        limit = self.radius * (1 + feasibility_tol(x))
         return (jnp.max(abs(x)) <= limit) & (jnp.sum(abs(x)) <= self.k * limit)
 
     def _project(self, y: Array) -> Array:
@@ -185,7 +185,7 @@ class KSparse(HasRadius):
         total = jnp.minimum(self.k, y.size) * self.radius
         on_face = signs * onto_face(abs(y).ravel(), total, self.radius).reshape(y.shape)
         # Counted in units of the radius, k entries at the cap add up to exactly k.
-        units = jnp.sum(ratio(abs(in_cube), self.radius))
+        units = jnp.sum(safe_divide(abs(in_cube), self.radius))
         return jnp.where(units <= self.k, in_cube, on_face)
 
     def _project_weighted(self, y: Array, steps: Array) -> Array:

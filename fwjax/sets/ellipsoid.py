@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from fwjax.arrays import as_array, as_number
-from fwjax.control import loop
-from fwjax.labels import VARIABLES
-from fwjax.module import Condition, Number, PyTree, cast, finite, non_negative, require
-from fwjax.numerics import dot, epsilon, norm, normalised, ratio, unit_scale
-from fwjax.sets.base import HasRadius, Metric, joined, slack
-from fwjax.sets.lp import MAX_TURNS
+from fwjax._support.arrays import as_array, as_number
+from fwjax._support.control import loop
+from fwjax._support.labels import VARIABLES
+from fwjax._support.module import Condition, Number, PyTree, cast, finite, non_negative, require
+from fwjax._support.numerics import dot, epsilon, norm, normalised, safe_divide, unit_scale
+from fwjax.sets.algorithms.p_norm import MAX_TURNS
+from fwjax.sets.base import HasRadius, Metric, feasibility_tol, joined
 
 NOT_DEFINITE = "matrix must be positive definite"
 
@@ -81,7 +81,7 @@ class Ellipsoid(HasRadius):
         if math.prod(shape) != len(self.matrix):
             raise ValueError(f"matrix has shape {self.matrix.shape} but x has shape {shape}")
 
-    def _bound(self, like: PyTree) -> "FactoredEllipsoid":
+    def _bind(self, like: PyTree) -> "FactoredEllipsoid":
         domain = cast(self, joined(like)[0].dtype)
         return FactoredEllipsoid(domain.matrix, domain.center, domain.radius, domain._factor())
 
@@ -100,7 +100,7 @@ class Ellipsoid(HasRadius):
         factor, x, center = self._factor(), x.ravel(), self.center.ravel()
         # A far centre or a thin axis magnifies the rounding of x.
         rounding = 4 * epsilon(x) * norm(dot(abs(x) + abs(center), abs(factor)))
-        return norm(dot(x - center, factor)) <= self.radius * (1 + slack(x)) + rounding
+        return norm(dot(x - center, factor)) <= self.radius * (1 + feasibility_tol(x)) + rounding
 
     def _project(self, y: Array) -> Array:
         factor, center = lax.stop_gradient(self._factor()), self.center.ravel()
@@ -180,4 +180,4 @@ def _surface_point_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     normal, turn = dot(matrix, unit), dot(dmatrix, unit)
     free, recoil = solve(doffset - unit * dradius - price * turn), solve(normal)
     excess = dot(normal, free) + dot(unit, turn) / 2
-    return unit, free - ratio(recoil, dot(normal, recoil)) * excess
+    return unit, free - safe_divide(recoil, dot(normal, recoil)) * excess

@@ -7,14 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax.arrays import as_number
-from fwjax.control import loop
-from fwjax.module import Condition, Number
-from fwjax.numerics import epsilon, ratio, unit_scale
-from fwjax.rules import once_differentiable
+from fwjax._support.arrays import as_number
+from fwjax._support.control import loop
+from fwjax._support.custom_derivatives import once_differentiable
+from fwjax._support.module import Condition, Number
+from fwjax._support.numerics import epsilon, safe_divide, unit_scale
+from fwjax.sets.algorithms.p_norm import (
+    MAX_TURNS,
+    exponent,
+    lp_norm,
+    lp_reach,
+    project_lp,
+    steepest,
+)
 from fwjax.sets.balls import HasExponent
-from fwjax.sets.base import slack
-from fwjax.sets.lp import MAX_TURNS, exponent, lp_norm, lp_reach, project_lp, steepest
+from fwjax.sets.base import feasibility_tol
 
 
 class GroupBall(HasExponent):
@@ -51,7 +58,7 @@ class GroupBall(HasExponent):
         return self.radius * steepest(gains, self.p)[:, None] * within
 
     def _contains(self, x: Array) -> Array:
-        return self._norm(x) <= self.radius * (1 + slack(x))
+        return self._norm(x) <= self.radius * (1 + feasibility_tol(x))
 
     def _diameter(self, like: Array) -> Array:
         return 2 * self.radius * lp_reach(like.shape[0], self.p) * lp_reach(like.shape[1], self.q)
@@ -78,9 +85,9 @@ class GroupBall(HasExponent):
 
     def _gain_at_zero(self, y: Array, x: Array) -> Array:
         """How a zero row of x follows its row of y."""
-        price = jnp.sum((y - x) * ratio(x, self.radius))
+        price = jnp.sum((y - x) * safe_divide(x, self.radius))
         steep = (self.p > 2) & (self.radius > 0)
-        return jnp.where(self.p == 2, ratio(self.radius, self.radius + price), steep)
+        return jnp.where(self.p == 2, safe_divide(self.radius, self.radius + price), steep)
 
     def _row_norms(self, y: Array) -> tuple[Array, Array]:
         """The norms of the projection's rows, as a column, and whether the search settled."""
@@ -93,13 +100,13 @@ class GroupBall(HasExponent):
             # Steps are halved late in the search, should they be circling a kink.
             return norms + jnp.where(turn < 20, step, step / 2), jnp.max(abs(step)), turn + 1
 
-        start = limit * jnp.minimum(ratio(self.radius, self._norm(y)), 1)
+        start = limit * jnp.minimum(safe_divide(self.radius, self._norm(y)), 1)
         norms, change, _ = loop(
             lambda carry: (carry[1] > noise) & (carry[2] < MAX_TURNS),
             advance,
             (start, jnp.full((), jnp.inf, y.dtype), 0),
         )
-        return norms, change <= slack(y) * jnp.max(limit)
+        return norms, change <= feasibility_tol(y) * jnp.max(limit)
 
     def _newton(self, norms: Array, y: Array) -> Array:
         """Minimise, over the ℓp ball, a quadratic model of Σ ½ dist(y[i], norms[i] · ℓq ball)²."""
@@ -111,9 +118,11 @@ class GroupBall(HasExponent):
 
         # The slope of ½ dist² is minus the dual norm of y - x, whose gradient is x / norms.
         x = project_lp(y, norms, self.q, one)
-        pull = jnp.sum((y - x) * ratio(x, norms), axis=1, keepdims=True)
+        pull = jnp.sum((y - x) * safe_divide(x, norms), axis=1, keepdims=True)
         x, speed = jax.jvp(lambda t: project_lp(fixed, t, q, one), (norms,), (norms,))
-        curvature = jnp.sum(ratio(x, norms) * ratio(speed, norms), axis=1, keepdims=True)
+        curvature = jnp.sum(
+            safe_divide(x, norms) * safe_divide(speed, norms), axis=1, keepdims=True
+        )
         curvature = jnp.where(curvature > 0, curvature, 1)
         target = norms + pull / curvature
         return project_lp(target[:, 0], self.radius, self.p, curvature[:, 0])[:, None]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fwjax.arrays import as_point, as_real
-from fwjax.module import PyTree, is_traced
+from fwjax._support.arrays import as_point, as_real
+from fwjax._support.module import PyTree, is_traced
 from fwjax.sets.oracle import UserSet
 
 

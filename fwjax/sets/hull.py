@@ -7,12 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.arrays import as_array
-from fwjax.labels import VARIABLES
-from fwjax.module import Condition, PyTree, finite
-from fwjax.numerics import argmin, dot, first_true, norm, unit_scale
-from fwjax.sets.base import ArraySet, joined, slack
-from fwjax.sets.nearest import project_hull
+from fwjax._support.arrays import as_array
+from fwjax._support.labels import VARIABLES
+from fwjax._support.module import Condition, PyTree, finite
+from fwjax._support.numerics import argmin, dot, first_true, norm, unit_scale
+from fwjax.sets.algorithms.nearest_point import project_hull
+from fwjax.sets.base import ArraySet, feasibility_tol, joined
 from fwjax.sets.numbering import Numbering
 
 
@@ -59,9 +59,9 @@ class ConvexHull(ArraySet):
         return self._rows[best].reshape(direction.shape)
 
     def _contains(self, x: Array) -> Array:
-        return abs(self._project(x) - x).max() <= slack(x) * abs(self.vertices).max()
+        return abs(self._project(x) - x).max() <= feasibility_tol(x) * abs(self.vertices).max()
 
-    def _vouches_for(self, x: PyTree) -> None:
+    def _known_to_contain(self, x: PyTree) -> None:
         return None  # the test is a solve of its own, too dear for a start
 
     def _project(self, y: Array) -> Array:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from fwjax.hoist import Hoisted, Opaque, hoist
-from fwjax.module import Condition, PyTree, require, static
-from fwjax.numerics import dot, scrambled
-from fwjax.sets.base import Set, shaped_like, slack
+from fwjax._support.hoist import Hoisted, Opaque, hoist
+from fwjax._support.module import Condition, PyTree, require, static
+from fwjax._support.numerics import dot, pseudo_random
+from fwjax.sets.base import Set, feasibility_tol, shaped_like
 
 
 class UserSet(Set):
@@ -56,7 +56,7 @@ class Oracle(JaxSet):
     def lmo(self, direction: PyTree) -> PyTree:
         return shaped_like(self.oracle(direction), direction)
 
-    def _bound(self, like: PyTree) -> "TracedOracle":
+    def _bind(self, like: PyTree) -> "TracedOracle":
         member = None if self.member is None else hoist(self.contains, like)
         return TracedOracle(hoist(self.lmo, like), member, like)
 
@@ -81,9 +81,9 @@ class TracedOracle(Set):
     def _conditions(self) -> Iterable[Condition]:
         # An oracle with the wrong sign would report a gap of zero at the worst vertex.
         flat, split = ravel_pytree(self.like)
-        probe = scrambled(flat.size, flat.dtype) - 0.5
+        probe = pseudo_random(flat.size, flat.dtype) - 0.5
         low, high = (ravel_pytree(self.lmo(split(sign * probe)))[0] for sign in (1, -1))
-        margin = slack(flat) * dot(abs(probe), abs(low) + abs(high)) + self._allowance()
+        margin = feasibility_tol(flat) * dot(abs(probe), abs(low) + abs(high)) + self._allowance()
         excess: Any = dot(probe, low - high) - margin
         yield require(
             "lmo must minimise ⟨direction, v⟩, not maximise it", lambda e: ~(e > 0), excess

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax.arrays import as_vector
-from fwjax.control import loop
-from fwjax.module import Condition, PyTree, finite, non_negative, require
-from fwjax.numerics import argmin, dot, norm, ratio, unit_scale
-from fwjax.sets.base import ArraySet, HasRadius, slack
+from fwjax._support.arrays import as_vector
+from fwjax._support.control import loop
+from fwjax._support.module import Condition, PyTree, finite, non_negative, require
+from fwjax._support.numerics import argmin, dot, norm, safe_divide, unit_scale
+from fwjax.sets.base import ArraySet, HasRadius, feasibility_tol
 
 
 def _descending(values: Array) -> Array:
@@ -72,7 +72,7 @@ class Permutahedron(HasWeights):
 
     def _contains(self, x: Array) -> Array:
         excess = jnp.cumsum(_descending(x) - self._ranked)
-        margin = slack(x) * jnp.cumsum(abs(self._ranked) + abs(self.weights).mean())
+        margin = feasibility_tol(x) * jnp.cumsum(abs(self._ranked) + abs(self.weights).mean())
         return jnp.all(excess <= margin) & (excess[-1] >= -margin[-1])
 
     def _project(self, y: Array) -> Array:
@@ -120,7 +120,7 @@ class OrderedWeightBall(HasWeights, HasRadius):
         return jnp.where(chosen, -jnp.sign(direction) * (self.radius / costs[last]), 0)
 
     def _contains(self, x: Array) -> Array:
-        return dot(self._ranked, _descending(abs(x))) <= self.radius * (1 + slack(x))
+        return dot(self._ranked, _descending(abs(x))) <= self.radius * (1 + feasibility_tol(x))
 
     def _project(self, y: Array) -> Array:
         signs = jnp.where(y < 0, -1, 1).astype(y.dtype)
@@ -141,7 +141,9 @@ class OrderedWeightBall(HasWeights, HasRadius):
         start = (jnp.ones(y.size - 1, bool), jnp.ones(y.size, bool), ~inside)
         cuts, kept, _ = loop(lambda carry: carry[2], merge, start)
         x = jnp.where(kept, _on_face(*problem, cuts, kept), 0)
-        x = x * ratio(self.radius, dot(weights, x))  # 1, but for the digits that a far y costs
+        x = x * safe_divide(
+            self.radius, dot(weights, x)
+        )  # 1, but for the digits that a far y costs
         return jnp.where(inside, y, signs * _unsort(x, order, y))
 
     def _diameter(self, like: Array) -> Array:

@@ -9,12 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fwjax.arrays import as_array, as_real, as_vector
-from fwjax.labels import VARIABLES
-from fwjax.module import Condition, PyTree, finite, is_traced, require
-from fwjax.numerics import dot, epsilon, norm, ratio
-from fwjax.sets.base import ArraySet, Metric, Query, slack
-from fwjax.sets.highs import Constraints, Verdict, least_violation, orthonormal_rows, program
+from fwjax._support.arrays import as_array, as_real, as_vector
+from fwjax._support.labels import VARIABLES
+from fwjax._support.module import Condition, PyTree, finite, is_traced, require
+from fwjax._support.numerics import dot, epsilon, norm
+from fwjax.sets.algorithms.highs import (
+    Constraints,
+    Verdict,
+    least_violation,
+    orthonormal_rows,
+    program,
+)
+from fwjax.sets.base import ArraySet, Metric, Query, feasibility_tol
 from fwjax.sets.host import on_host
 from fwjax.sets.variable_bounds import as_bounds
 
@@ -177,7 +183,7 @@ class Polytope(ArraySet):
     def _contains(self, x: Array) -> Array:
         A, b, equal, lower, upper = self._constraints(x.size)
         x = x.ravel()
-        play = slack(x) * abs(x) + 8 * epsilon(x) * abs(x).max()
+        play = feasibility_tol(x) * abs(x) + 8 * epsilon(x) * abs(x).max()
         excess = dot(A, x) - b
         rows = jnp.where(equal, abs(excess), excess) <= dot(abs(A), play)
         return rows.all() & jnp.all(jnp.isfinite(x) & (x >= lower - play) & (x <= upper + play))

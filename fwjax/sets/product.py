@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.arrays import is_number_list
-from fwjax.module import PyTree
-from fwjax.numerics import norm
+from fwjax._support.arrays import is_number_list
+from fwjax._support.module import PyTree
+from fwjax._support.numerics import norm
 from fwjax.sets.base import Metric, Query, Set
 from fwjax.sets.numbering import Numbering
 
@@ -101,8 +101,8 @@ class Product(Set):
     def diameter(self, like: PyTree) -> Array:
         return norm(jnp.stack(self._each(lambda factor, part: factor.diameter(part), like)))
 
-    def _vouches_for(self, x: PyTree) -> Array | None:
-        answers = self._each(lambda factor, part: factor._vouches_for(part), x)
+    def _known_to_contain(self, x: PyTree) -> Array | None:
+        answers = self._each(lambda factor, part: factor._known_to_contain(part), x)
         return None if any(answer is None for answer in answers) else jnp.stack(answers).all()
 
     def _project_near(self, y: PyTree, x: PyTree) -> PyTree:
@@ -121,8 +121,8 @@ class Product(Set):
     def _check(self, like: PyTree) -> None:
         self._each(lambda factor, part: factor._check(part), like)
 
-    def _bound(self, like: PyTree) -> "Product":
-        return self._replace(factors=self._map(lambda factor, part: factor._bound(part), like))
+    def _bind(self, like: PyTree) -> "Product":
+        return self._replace(factors=self._map(lambda factor, part: factor._bind(part), like))
 
     def _start(self, like: PyTree) -> PyTree:
         return self._map(lambda factor, part: factor._start(part), like)

@@ -6,16 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax.arrays import as_number
-from fwjax.control import when
-from fwjax.module import Condition, Number, PyTree, non_negative
-from fwjax.numerics import dot, normalised, ratio, unit_scale
+from fwjax._support.arrays import as_number
+from fwjax._support.control import when
+from fwjax._support.module import Condition, Number, PyTree, non_negative
+from fwjax._support.numerics import dot, normalised, safe_divide, unit_scale
+from fwjax._support.sparse import SparseMatrix, take
+from fwjax.sets.algorithms.krylov import Operator, bound_top, estimate_top
+from fwjax.sets.algorithms.matrix_functions import eigh, map_eigenvalues, symmetric
 from fwjax.sets.base import ArraySet, HasRadius, Query, RankOne, joined
-from fwjax.sets.krylov import Operator, bound_top, estimate_top
-from fwjax.sets.matrix_functions import eigh, map_eigenvalues, symmetric
 from fwjax.sets.simplex import project_simplex
 from fwjax.sets.spectral import SchattenBall, check_matrix, check_square, has_spectrum, identity
-from fwjax.sparse import SparseMatrix, take
 
 Matrix = Array | SparseMatrix
 
@@ -146,7 +146,7 @@ class NuclearBall(HasRadius, RankOneSet):
         long = normalised(lengthen(short))
         left, right = (short, long) if wide else (long, short)
         value, radius = jnp.maximum(value, 0), jnp.asarray(self.radius, scale.dtype)
-        error = ratio(excess, jnp.sqrt(value + excess) + jnp.sqrt(value), excess)
+        error = safe_divide(excess, jnp.sqrt(value + excess) + jnp.sqrt(value), excess)
         return RankOne(-radius * left, right), radius * (scale * error)
 
     def _as_schatten(self) -> SchattenBall:

@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax.control import loop
-from fwjax.module import Number, PyTree, static
-from fwjax.numerics import argmin, ratio
-from fwjax.sets.base import HasRadius, Metric, joined, slack
+from fwjax._support.control import loop
+from fwjax._support.module import Number, PyTree, static
+from fwjax._support.numerics import argmin, safe_divide
+from fwjax.sets.algorithms.weighted import onto_simplex, onto_sub_simplex
+from fwjax.sets.base import HasRadius, Metric, feasibility_tol, joined
 from fwjax.sets.numbering import Numbering
-from fwjax.sets.weighted import onto_simplex, onto_sub_simplex
 
 
 def project_simplex(y: Array, radius: Number) -> Array:
@@ -67,7 +67,7 @@ class Simplex(HasRadius):
         return numbering.combine(best.astype(direction.dtype)).reshape(direction.shape)
 
     def _contains(self, x: Array) -> Array:
-        margin = slack(x) * self.radius
+        margin = feasibility_tol(x) * self.radius
         return jnp.all(x >= -margin) & jnp.all(abs(x.sum(self.axis) - self.radius) <= margin)
 
     def _project(self, y: Array) -> Array:
@@ -108,7 +108,7 @@ class SimplexNumbering(Numbering):
 
     def decompose(self, x: Array) -> tuple[Array, Array]:
         mass = jnp.maximum(self.blocks(x), 0)
-        weights = ratio(mass, mass.sum(1, keepdims=True), jnp.arange(self.shape[1]) == 0)
+        weights = safe_divide(mass, mass.sum(1, keepdims=True), jnp.arange(self.shape[1]) == 0)
         return weights, self.domain._contains(x.reshape(self.array_shape))
 
     def axes(self, index: Array) -> tuple[Array, Array]:
@@ -133,7 +133,7 @@ class SubSimplex(HasRadius):
         return self._numbering(direction).lmo(direction)
 
     def _contains(self, x: Array) -> Array:
-        margin = slack(x) * self.radius
+        margin = feasibility_tol(x) * self.radius
         return jnp.all(x >= -margin) & (jnp.sum(x) <= self.radius + margin)
 
     def _project(self, y: Array) -> Array:
@@ -164,7 +164,7 @@ class L1Ball(HasRadius):
         return self._numbering(direction).lmo(direction)
 
     def _contains(self, x: Array) -> Array:
-        return jnp.sum(jnp.abs(x)) <= self.radius * (1 + slack(x))
+        return jnp.sum(jnp.abs(x)) <= self.radius * (1 + feasibility_tol(x))
 
     def _project(self, y: Array) -> Array:
         signs = jnp.sign(y)
@@ -211,7 +211,7 @@ class StarNumbering(Numbering):
         return self.domain.radius * (parts[0] - parts[1] if len(self.signs) > 1 else parts[0])
 
     def decompose(self, x: Array) -> tuple[Array, Array]:
-        shares = ratio(x, self.domain.radius)
+        shares = safe_divide(x, self.domain.radius)
         used = jnp.sum(abs(shares) if len(self.signs) > 1 else jnp.maximum(shares, 0))
         weights = jnp.maximum(self._spread(shares, 1 - used), 0) / jnp.maximum(used, 1)
         return weights[None], self.domain._contains(x)

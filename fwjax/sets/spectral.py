@@ -6,20 +6,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax.arrays import as_number
-from fwjax.control import when
-from fwjax.module import Condition, Number, PyTree, non_negative, require, static
-from fwjax.numerics import dot, epsilon, norm, ratio, unit_scale
-from fwjax.sets.balls import HasExponent
-from fwjax.sets.base import ArraySet, joined, slack
-from fwjax.sets.lp import lp_gains, lp_norm, lp_reach, project_lp, steepest
-from fwjax.sets.matrix_functions import (
+from fwjax._support.arrays import as_number
+from fwjax._support.control import when
+from fwjax._support.module import Condition, Number, PyTree, non_negative, require, static
+from fwjax._support.numerics import dot, epsilon, norm, safe_divide, unit_scale
+from fwjax.sets.algorithms.matrix_functions import (
     eigh,
     map_eigenvalues,
     map_singular_values,
     singular_values,
     svd,
 )
+from fwjax.sets.algorithms.p_norm import lp_gains, lp_norm, lp_reach, project_lp, steepest
+from fwjax.sets.balls import HasExponent
+from fwjax.sets.base import ArraySet, feasibility_tol, joined
 
 
 def check_matrix(shape: tuple[int, ...]) -> None:
@@ -40,9 +40,9 @@ def identity(like: PyTree, trace: Number) -> PyTree:
 
 def has_spectrum(x: Array, cap: Number, trace: Number) -> Array:
     """Whether `x` is symmetric, with eigenvalues in [0, cap] that sum to `trace`."""
-    values, margin = eigh(x)[0], slack(x) * jnp.minimum(cap, trace)
+    values, margin = eigh(x)[0], feasibility_tol(x) * jnp.minimum(cap, trace)
     within = (values[0] >= -margin) & (values[-1] <= cap + margin)
-    on_plane = abs(jnp.trace(x) - trace) <= slack(x) * trace
+    on_plane = abs(jnp.trace(x) - trace) <= feasibility_tol(x) * trace
     return within & on_plane & jnp.all(abs(x - x.T) <= margin)
 
 
@@ -75,7 +75,7 @@ class SchattenBall(HasExponent):
         x, radius, p = lax.stop_gradient((x, self.radius, self.p))
         # Each zero singular value is computed as rounding noise, and these add up.
         spread = float(min(x.shape)) ** (1 / p)
-        limit = radius * (1 + slack(x) + epsilon(x) * spread)
+        limit = radius * (1 + feasibility_tol(x) + epsilon(x) * spread)
         # The Frobenius norm spares the usual start, zero, a decomposition.
         surely = norm(x) * jnp.maximum(spread / min(x.shape) ** 0.5, 1) <= radius
         return when(~surely, lambda _: lp_norm(singular_values(x), p)[0] <= limit, surely)
@@ -107,7 +107,7 @@ def _onto_capped_simplex(values: Array, k: Array) -> tuple[Array, Array]:
     middle = (low + jnp.min(jnp.where(kinks > low, kinks, 4))) / 2
     full, free = fixed - 1 > middle, (fixed - 1 <= middle) & (fixed > middle)
     excess = jnp.sum(jnp.where(free, values, full)) - k
-    new = jnp.where(free, values - ratio(excess, jnp.sum(free, dtype=k.dtype)), full)
+    new = jnp.where(free, values - safe_divide(excess, jnp.sum(free, dtype=k.dtype)), full)
     # At a vertex no eigenvalue is free, and only k moves the projection.
     apart = fixed[jnp.minimum(pivot + 1, size - 1)] >= 1
     vertex = (apart & (budget == jnp.floor(budget))) | (budget == 0) | (budget >= size)
@@ -146,7 +146,7 @@ class Fantope(ArraySet):
         check_square(shape)
         self._fits(shape[0]).enforce()
 
-    def _bound(self, like: PyTree) -> "SizedFantope":
+    def _bind(self, like: PyTree) -> "SizedFantope":
         return SizedFantope(self.k, len(joined(like)[0]))
 
     def _start(self, like: PyTree) -> PyTree:

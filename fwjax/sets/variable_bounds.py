@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fwjax.arrays import as_array, as_real
-from fwjax.module import is_traced
+from fwjax._support.arrays import as_array, as_real
+from fwjax._support.module import is_traced
 
 _AMBIGUOUS = (
     "bounds for 2 variables is read as in linprog, as one (lower, upper) pair for each variable, "

@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.arrays import as_number
-from fwjax.control import loop
-from fwjax.hoist import Partial
-from fwjax.module import Condition, Number, positive, require
-from fwjax.numerics import ratio
+from fwjax._support.arrays import as_number
+from fwjax._support.control import loop
+from fwjax._support.hoist import Partial
+from fwjax._support.module import Condition, Number, positive, require
+from fwjax._support.numerics import safe_divide
 from fwjax.steps.line import Line, StepRule
 
 
@@ -39,7 +39,7 @@ class ShortStep(_Positive):
 
     def size(self, line: Line, memory: Array) -> tuple[Array, Array]:
         length = line.squared_length() if self.diameter is None else self.diameter**2
-        return ratio(-line.slope, self.lipschitz * length), memory
+        return safe_divide(-line.slope, self.lipschitz * length), memory
 
 
 class Curvature(_Positive):
@@ -148,7 +148,7 @@ class WarmStart(_Positive):
     curvature: Number
 
     def size(self, line: Line, memory: Array) -> tuple[Array, Array]:
-        head_start = jnp.where(memory > 0, memory, ratio(2 * self.curvature, _excess(line)))
+        head_start = jnp.where(memory > 0, memory, safe_divide(2 * self.curvature, _excess(line)))
         return 2 / (head_start + line.step + 2), head_start
 
 

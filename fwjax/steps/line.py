@@ -7,9 +7,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.control import loop
-from fwjax.module import Module
-from fwjax.numerics import dot, epsilon, ratio
+from fwjax._support.control import loop
+from fwjax._support.module import Module
+from fwjax._support.numerics import dot, epsilon, safe_divide
 from fwjax.objectives.models import Image, Model, along
 
 
@@ -43,13 +43,13 @@ class Line:
 
     def at(self, size: Array) -> tuple[Array, Array]:
         if self._model.quadratic:
-            bend = size * self._curvature()
-            return self.value + size * (self.slope + bend / 2), self.slope + bend
+            hvp = size * self._curvature()
+            return self.value + size * (self.slope + hvp / 2), self.slope + hvp
         return self._on(self._image_at(size))
 
     def _on(self, image: Image) -> tuple[Array, Array]:
-        value, dual = self._model.evaluate(image)
-        return value, dot(dual, self._model.primal(self._change))
+        value, loss_grad = self._model.evaluate(image)
+        return value, dot(loss_grad, self._model.primal(self._change))
 
     def _image_at(self, size: Array) -> Image:
         image = along(self._image, size, self._change)
@@ -70,7 +70,7 @@ class Line:
     def _resolution(self) -> Array:
         """A step below this changes nothing."""
         image, change = (abs(self._model.primal(part)) for part in (self._image, self._change))
-        return epsilon(image) * jnp.min(ratio(image, change, jnp.inf))
+        return epsilon(image) * jnp.min(safe_divide(image, change, jnp.inf))
 
     def _allowance(self) -> Array:
         """A rise in f that rounding can explain."""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax.control import loop
-from fwjax.numerics import epsilon, ratio
+from fwjax._support.control import loop
+from fwjax._support.numerics import epsilon, safe_divide
 from fwjax.steps.line import Line, StepRule
 
 MOST_TRIALS = 200
@@ -103,7 +103,9 @@ class Exact(_Search):
     def size(self, line: Line, memory: Array) -> tuple[Array, Array]:
         if not line._model.quadratic:
             return Secant().size(line, memory)
-        return jnp.where(line.slope < 0, ratio(-line.slope, line._curvature(), jnp.inf), 0), memory
+        return jnp.where(
+            line.slope < 0, safe_divide(-line.slope, line._curvature(), jnp.inf), 0
+        ), memory
 
 
 class Adaptive(_Search):
@@ -121,10 +123,12 @@ class Adaptive(_Search):
 
     def size(self, line: Line, memory: Array) -> tuple[Array, Array]:
         length, descent = line.squared_length(), -line.slope
-        boldest = ratio(descent, length * line.limit)  # the estimate that gives the largest step
+        boldest = safe_divide(
+            descent, length * line.limit
+        )  # the estimate that gives the largest step
 
         def size_for(estimate: Array) -> Array:
-            return jnp.minimum(ratio(descent, estimate * length), line.limit)
+            return jnp.minimum(safe_divide(descent, estimate * length), line.limit)
 
         def double(carry: tuple) -> tuple:
             estimate, _, count = carry

@@ -1,0 +1,1 @@
+"""Tools with no knowledge of optimisation: pytrees, input, control flow and numerics."""

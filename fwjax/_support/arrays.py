@@ -1,0 +1,165 @@
+"""Numbers and arrays as people hold them, turned into what JAX computes with."""
+
+import functools
+import numbers
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwjax._support.labels import is_labelled
+from fwjax._support.module import Number, PyTree, is_traced
+
+_REAL = (numbers.Real, np.bool_)
+
+
+@functools.cache
+def _is_real(dtype: Any) -> bool:
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
+
+
+@functools.cache
+def _is_short_float(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4
+
+
+def _first_masked(value: Any) -> list[int] | None:
+    if isinstance(value, np.ma.MaskedArray):
+        return np.argwhere(value.mask)[0].tolist() if np.ma.is_masked(value) else None
+    if isinstance(value, list | tuple):
+        for place, item in enumerate(value):
+            if type(item) not in (int, float) and (inner := _first_masked(item)) is not None:
+                return [place, *inner]
+    return None
+
+
+def _missing(given: Any, array: Any) -> Any:
+    """Where entries are None or `pandas.NA`. A NaN is a number, which a solve reports itself."""
+    if is_labelled(given):
+        dtypes = given.dtypes if given.ndim == 2 else [given.dtype]
+        may_miss = np.array([not isinstance(d, np.dtype) or d.kind == "O" for d in dtypes])
+        return np.asarray(given.isna()) & may_miss if may_miss.any() else False
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and isinstance(given, pandas.api.extensions.ExtensionArray):
+        return np.asarray(given.isna())
+    if array.dtype != object or given is None:
+        return False
+    absent = getattr(pandas, "NA", None)
+    return np.reshape([v is None or v is absent for v in array.flat], array.shape)
+
+
+def check_complete(name: str, given: Any, array: Any) -> None:
+    """Raise ValueError if `given` lacks entries, which its conversion `array` may not show."""
+    if given is array and array.dtype != object:
+        return
+    if (masked := _first_masked(given)) is not None:
+        raise ValueError(
+            f"{name} has masked entries, the first at {masked}, and a solve cannot honour a mask; "
+            "leave those entries out, or replace them with .filled(value)"
+        )
+    if np.any(missing := _missing(given, array)):
+        first = np.argwhere(missing)[0].tolist()
+        where = str(first)
+        if is_labelled(given):
+            sides = zip(("row", "column"), given.axes, first, strict=False)
+            where = ", ".join(f"{side} {labels.tolist()[i]!r}" for side, labels, i in sides)
+        raise ValueError(
+            f"{name} has missing values ({np.sum(missing)} in all), the first at {where}; "
+            "drop or fill them, as with .dropna() or .fillna(value)"
+        )
+
+
+def as_real(name: str, value: Any) -> Any:
+    """`value` as a real NumPy or JAX array, in its own dtype."""
+    if not isinstance(value, jax.Array):
+        given = value
+        try:
+            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+        check_complete(name, given, value)
+        if value.dtype == object and all(isinstance(v, _REAL) for v in value.flat):
+            value = value.astype(float)  # pandas columns of mixed types
+    if not _is_real(value.dtype):
+        raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
+    return value
+
+
+def as_new(value: Any) -> Any:
+    """A new view of a NumPy array: JAX may remember the old contents of an array it has seen."""
+    return value.view() if isinstance(value, np.ndarray) else value
+
+
+def on_device(value: Any, dtype: Any = None) -> jax.Array:
+    """A JAX array that stays concrete inside `jit`, so that bad values can still raise."""
+    if isinstance(value, jax.Array):
+        return value if dtype is None or value.dtype == dtype else value.astype(dtype)
+    value = np.asarray(value, jax.dtypes.canonicalize_dtype(dtype or value.dtype))
+    with jax.ensure_compile_time_eval():
+        # A copy: on a CPU, JAX may share memory that its owner goes on to change.
+        return jnp.array(value)
+
+
+def as_array(name: str, value: Any, ndim: int | None = None) -> jax.Array:
+    """`value` as a JAX array of float32 or float64."""
+    value = as_real(name, value)
+    if ndim is not None and value.ndim != ndim:
+        raise ValueError(f"{name} must have {ndim} dimension(s), not shape {value.shape}")
+    return on_device(value, working_dtype(value.dtype))
+
+
+def as_vector(name: str, value: Any) -> jax.Array:
+    """`value`, which may be a single row or column, as a vector."""
+    value = as_real(name, value)
+    if value.ndim == 2 and 1 in value.shape:
+        value = value.reshape(-1)
+    return as_array(name, value, ndim=1)
+
+
+def as_number(name: str, value: Any) -> Number:
+    """A Python float where possible, as that adopts the problem's dtype.
+
+    An array passes, so that a module can be built once and mapped over by `vmap`.
+    """
+    if type(value) in (int, float):
+        return float(value)
+    value = as_real(name, value)
+    if value.ndim == 0 and not isinstance(value, jax.Array):
+        return float(value)
+    return as_array(name, value)
+
+
+def check_scalar(name: str, value: Number) -> None:
+    if type(value) is not float and jnp.ndim(value):
+        raise ValueError(
+            f"{name} must be a single number, not an array of shape {jnp.shape(value)}; "
+            "use jax.vmap to solve for several"
+        )
+
+
+def working_dtype(dtype: Any) -> Any:
+    """The dtype to compute in: integers take JAX's default, half precision takes float32."""
+    return jax.dtypes.canonicalize_dtype(np.float32 if _is_short_float(dtype) else np.float64)
+
+
+def is_number_list(value: Any) -> bool:
+    """Whether `value` is an array written as nested lists or tuples, rather than a pytree."""
+    return isinstance(value, list | tuple) and all(
+        isinstance(item, numbers.Number) or is_number_list(item) for item in value
+    )
+
+
+def as_point(name: str, value: Any) -> PyTree:
+    """An array or a pytree of arrays, in floating point."""
+
+    def is_leaf(node: Any) -> bool:
+        return is_number_list(node) and len(node) > 0
+
+    def convert(path: tuple, leaf: Any) -> jax.Array:
+        return as_array(name + jax.tree_util.keystr(path), leaf)
+
+    if isinstance(value, jax.Array | np.ndarray):
+        return as_array(name, value)
+    return jax.tree.map_with_path(convert, value, is_leaf=is_leaf)

@@ -1,0 +1,73 @@
+"""The leaves of a point that are no variables, such as the activation of an Equinox network."""
+
+import dataclasses
+import numbers
+import sys
+from typing import Any
+
+import jax
+
+from fwjax._support.module import PyTree
+from fwjax._support.snapshot import Snapshot, Tracing
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Carried:
+    """A pytree without leaves, which the solver therefore passes along as it is."""
+
+    key: tuple
+    value: Any = dataclasses.field(compare=False)
+    owners: list = dataclasses.field(compare=False)  # kept alive, for the key to stay valid
+
+    @classmethod
+    def of(cls, value: Any) -> "Carried":
+        snapshot = Snapshot([value], Tracing.NOTHING)
+        return cls(snapshot.key, value, snapshot.owners)
+
+
+def _is_carried(node: Any) -> bool:
+    return isinstance(node, Carried)
+
+
+def _is_array(leaf: Any) -> bool:
+    return hasattr(leaf, "__array__") or isinstance(leaf, jax.Array)
+
+
+def _is_equinox_module(node: Any) -> bool:
+    return isinstance(node, getattr(sys.modules.get("equinox"), "Module", ()))
+
+
+def _is_setting(leaf: Any) -> bool:
+    return isinstance(leaf, bool) or not (_is_array(leaf) or isinstance(leaf, numbers.Number))
+
+
+def set_aside(point: PyTree) -> PyTree:
+    """`point` with its functions and named strings wrapped in `Carried`."""
+    if _is_array(point) or all(map(_is_array, jax.tree.leaves(point))):
+        return point
+
+    def wrap(path: tuple, node: Any) -> Any:
+        if _is_equinox_module(node):
+            if not any(map(_is_setting, jax.tree.leaves(node))):
+                return node
+            # For Equinox a Python number, such as a dropout rate, is a setting too.
+            return jax.tree.map(lambda leaf: leaf if _is_array(leaf) else Carried.of(leaf), node)
+        # A string in a list is more likely a number that was never parsed.
+        is_named = bool(path) and not isinstance(path[-1], jax.tree_util.SequenceKey)
+        is_carried = (bool(path) and callable(node)) or (is_named and isinstance(node, str))
+        return Carried.of(node) if is_carried else node
+
+    return jax.tree.map_with_path(wrap, point, is_leaf=_is_equinox_module)
+
+
+def restored(point: PyTree) -> PyTree:
+    """`point` as the user wrote it."""
+    if isinstance(point, jax.Array):
+        return point
+    return jax.tree.map(lambda v: v.value if _is_carried(v) else v, point, is_leaf=_is_carried)
+
+
+def variables_of(point: PyTree) -> PyTree:
+    """`point` with None for all that is carried, as in a gradient that Equinox has filtered."""
+    return jax.tree.map(lambda v: None if _is_carried(v) else v, point, is_leaf=_is_carried)

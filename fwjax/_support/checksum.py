@@ -1,0 +1,27 @@
+"""Tells a warm start whether its set has changed."""
+
+import zlib
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fwjax._support.hoist import Hoisted
+from fwjax._support.module import PyTree
+
+
+def checksum(tree: PyTree) -> Array:
+    """A hash of the numbers and the traced functions in `tree`."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Hoisted))
+    programs = "".join(str(node.jaxpr) for node in nodes if isinstance(node, Hoisted))
+    total = jnp.uint32(zlib.crc32(programs.encode()))
+    for leaf in jax.tree.leaves(tree):
+        if jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        leaf = jnp.asarray(leaf)
+        leaf = leaf if leaf.dtype.itemsize >= 4 else leaf.astype(jnp.float32)
+        words = lax.bitcast_convert_type(leaf, jnp.uint32).ravel()
+        places = 2 * jnp.arange(words.size, dtype=jnp.uint32) + 0x2545F491
+        mixed = (words ^ (words >> 16)) * places
+        total = total * 31 + jnp.sum(mixed ^ (mixed >> 13), dtype=jnp.uint32)
+    return total

@@ -1,0 +1,125 @@
+"""Ways to run the same computation faster on a single CPU device. None changes a result.
+
+They are off where there are several devices, as they would keep a sharded array from staying so.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from fwjax._support.control import repeat, when
+from fwjax._support.hoist import hoist
+from fwjax._support.numerics import dot
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:  # it is experimental, and only saves time
+    set_xla_metadata = None  # type: ignore[assignment]
+
+ROWS_AT_ONCE = 8
+
+
+def on_single_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def sequential_vmap(function: Callable, *, unless_shared: bool = False) -> Callable:
+    """`function`, for which `vmap` is a loop: each instance stays in cache and stops by itself.
+
+    With `unless_shared` it is a loop only if each instance has a sizeable matrix of its own.
+    """
+
+    @custom_vmap
+    def looped(hoisted: Callable, args: tuple) -> Any:
+        return hoisted(*args)
+
+    @looped.def_vmap
+    def _(size: int, batched: Any, *inputs: Any) -> tuple[Any, Any]:
+        batched = tuple(batched)
+
+        def instance(place: Array) -> Any:
+            def pick(varies: bool, leaf: Array) -> Array:
+                return lax.dynamic_index_in_dim(leaf, place, 0, False) if varies else leaf
+
+            return looped(*jax.tree.map(pick, batched, inputs))
+
+        def is_own_matrix(varies: bool, leaf: Array) -> bool:
+            return varies and leaf.ndim == 3 and min(leaf.shape[1:]) >= 32
+
+        own = any(jax.tree.leaves(jax.tree.map(is_own_matrix, batched, inputs)))
+        if size > 0 and (own or not unless_shared):
+            return _batch_first(lax.map(instance, jnp.arange(size, dtype=jnp.uint32)))
+        return _batch_first(jax.vmap(looped.fun, _axes(batched))(*inputs))
+
+    def run(*args: Any) -> Any:
+        if not on_single_cpu():
+            return function(*args)
+        hoisted = hoist(function, *args)
+        # `checkify` cannot see into a `custom_vmap`, and a collective needs the whole batch.
+        return hoisted(*args) if hoisted.jaxpr.effects else looped(hoisted, args)
+
+    return run
+
+
+def one_kernel(function: Callable) -> Callable:
+    """`function`, a loop over short vectors, compiled as a single kernel: eight times faster.
+
+    Later versions of XLA tag such loops by themselves; that of JAX 0.10 only below a kilobyte. It
+    cannot nest the tag, so the vectors must have at least 32 entries, and a LAPACK call must lie
+    between the function and any loop around it.
+    """
+    if jax.__version_info__ >= (0, 11) or set_xla_metadata is None:
+        return function
+    compiled = jax.jit(function)
+
+    @custom_vmap
+    def tagged(*args: Any) -> Any:
+        return set_xla_metadata(compiled(*args), xla_cpu_small_call="true", inlineable="false")
+
+    @tagged.def_vmap
+    def _(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        return _batch_first(jax.vmap(compiled, _axes(batched))(*args))
+
+    return functools.wraps(function)(lambda *args: (tagged if on_single_cpu() else function)(*args))
+
+
+def sum_of_rows(weights: Array, matrix: Array) -> Array:
+    """`weights @ matrix`, which skips the rows of weight zero if most are. Not differentiable."""
+    return (_sum_of_rows if on_single_cpu() else dot)(weights, matrix)
+
+
+@custom_vmap
+def _sum_of_rows(weights: Array, matrix: Array) -> Array:
+    def note_row(row: Array, noted: tuple) -> tuple:
+        rows, count = noted
+        return lax.dynamic_update_index_in_dim(rows, row, count, 0), count + (weights[row] != 0)
+
+    def add_rows(turn: Array, total: Array) -> Array:
+        for place in (ROWS_AT_ONCE * turn + offset for offset in range(ROWS_AT_ONCE)):
+            total += jnp.where(place < count, weights[rows[place]], 0) * matrix[rows[place]]
+        return total
+
+    nothing = jnp.zeros_like(weights, jnp.uint32), jnp.uint32(0)
+    rows, count = repeat(jnp.uint32(len(weights)), note_row, nothing)
+    few = 4 * count < 3 * len(weights)
+    turns = jnp.where(few, (count + ROWS_AT_ONCE - 1) // ROWS_AT_ONCE, 0)
+    total = repeat(turns, add_rows, jnp.zeros_like(matrix[0]))
+    return when(~few, lambda _: dot(weights, matrix), total)
+
+
+@_sum_of_rows.def_vmap
+def _(size: int, batched: Any, *inputs: Array) -> tuple[Array, bool]:
+    return jax.vmap(dot, _axes(batched))(*inputs), True
+
+
+def _axes(batched: Any) -> tuple:
+    return jax.tree.map(lambda varies: 0 if varies else None, tuple(batched))
+
+
+def _batch_first(results: Any) -> tuple[Any, Any]:
+    return results, jax.tree.map(lambda _: True, results)

@@ -1,0 +1,64 @@
+"""What a solve must know of JAX's types for arrays on several devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from fwjax._support.hoist import hoist
+from fwjax._support.module import PyTree
+
+
+def in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying_axes(tree: PyTree) -> frozenset:
+    """The axes of an enclosing `shard_map` along which some leaf differs between devices."""
+    if not in_shard_map():
+        return frozenset()
+    kinds = (jax.typeof(leaf).manual_axis_type for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*(kind.varying for kind in kinds))
+
+
+def varying(tree: PyTree, axes: frozenset) -> PyTree:
+    """`tree`, with every leaf declared to differ along `axes`."""
+
+    def declared(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - varying_axes(leaf), key=str))
+        return lax.pcast(jnp.asarray(leaf), missing, to="varying") if missing else leaf
+
+    return jax.tree.map(declared, tree) if axes else tree
+
+
+def partitioned_by_compiler(function: Callable, *args: PyTree) -> PyTree:
+    """`function(*args)`. On explicit mesh axes XLA places the work, and all get the result."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
+    meshes.append(jax.sharding.get_abstract_mesh())
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*args)
+    everywhere = NamedSharding(mesh, PartitionSpec())
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=everywhere)(
+            *args
+        )
+
+
+def replicated(vector: Array, matrix: Array) -> Array:
+    """`vector`, held whole by each device that `matrix` may be spread over."""
+    mesh = jax.typeof(matrix).sharding.mesh
+    if not mesh.auto_axes:
+        return vector
+    return lax.with_sharding_constraint(vector, NamedSharding(mesh, PartitionSpec()))
+
+
+def untyped(function: Callable, value: Array) -> PyTree:
+    """`function(value)`, for a library whose loops do not say what varies under `shard_map`."""
+    if not (axes := varying_axes(value)):
+        return function(value)
+    # It is traced for a value that does not vary, and kept whole by `jit`.
+    return varying(hoist(jax.jit(function), jnp.zeros(value.shape, value.dtype))(value), axes)

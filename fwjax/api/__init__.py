@@ -1,0 +1,1 @@
+"""What users call: `minimize`, `iterate` and `Solver`, their arguments and their results."""

@@ -1,0 +1,199 @@
+"""The arguments of `minimize`, checked and put in one form."""
+
+import functools
+import operator
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwjax._support.arrays import as_number, as_point, check_scalar, is_number_list, working_dtype
+from fwjax._support.carried import set_aside, variables_of
+from fwjax._support.hoist import Partial, labelled_axes
+from fwjax._support.labels import LIKE_X, axes_of, check_aligned
+from fwjax._support.layout import Layout
+from fwjax._support.module import (
+    Condition,
+    Module,
+    Number,
+    PyTree,
+    is_traced,
+    non_negative,
+    require,
+    static,
+)
+from fwjax.api.solution import FORMAT, Solution
+from fwjax.methods.wrappers import Plan, plan_of
+from fwjax.objectives.base import Function, Objective
+from fwjax.sets.base import Set
+from fwjax.sets.product import Product, as_set
+
+MOST_STEPS = 2**31 - 2
+
+
+class Request(Module):
+    objective: Objective
+    domain: Set
+    x0: PyTree
+    plan: Plan | None
+    rtol: Number | None
+    atol: Number
+    max_steps: Number | None
+    lower_bound: Number | None
+    warm_start: Solution | None
+    rows: int = static()
+    x0_dtype: Any = static()  # None if x0 does not say: it is absent, integer, or plain Python
+
+    def _conditions(self) -> Iterable[Condition]:
+        if self.rtol is not None:
+            yield non_negative("rtol", self.rtol)
+        yield require("atol must be at least 0", lambda v: v >= 0, self.atol)
+        if self.lower_bound is not None:
+            yield require("lower_bound must be below inf", lambda v: v < np.inf, self.lower_bound)
+        if self.max_steps is not None:
+            yield require("max_steps must be at least 0", lambda v: v >= 0, self.max_steps)
+        for leaf in jax.tree.leaves(self.x0):
+            yield require("x0 must be finite", lambda v: abs(v) < np.inf, leaf)
+        if self.warm_start is not None:
+            message = f"warm_start was stored by a later version of fwjax; this one reads {FORMAT}"
+            yield require(message, lambda v: v <= FORMAT, self.warm_start.memory.format)
+
+    def layout(self) -> Layout:
+        """The shape and dtype of x, from whatever knows them."""
+        warm = None if self.warm_start is None else self.warm_start.x
+        stated = [self.x0_dtype, self.objective._dtype(), _stated_dtype(warm)]
+        if self.x0 is None:
+            stated.append(_stated_dtype(self.domain))
+        dtype = working_dtype(next((d for d in stated if d is not None), float))
+        like = self.x0 if self.x0 is not None else warm
+        if like is None:
+            like = self._template(dtype)
+        layout = Layout.of(like, dtype)
+        if layout.size == 0:
+            raise ValueError("x0 is empty")
+        if warm is not None and (
+            Layout.of(variables_of(warm), dtype) != Layout.of(variables_of(like), dtype)
+        ):
+            raise ValueError(
+                f"warm_start.x has shapes {Layout.of(warm, dtype).shapes} but x has {layout.shapes}"
+            )
+        self.objective._check(layout)
+        self.domain._check(layout.zeros())
+        return layout
+
+    def _template(self, dtype: Any) -> PyTree:
+        from_domain, shape = self.domain._template(dtype), self.objective._shape()
+        if shape is None and from_domain is None:
+            raise ValueError("x0 is needed: neither the objective nor the domain fixes x's shape")
+        if shape is None:
+            return from_domain
+        if from_domain is not None:
+            same_size = Layout.of(from_domain, dtype).size == np.prod(shape)
+            if same_size and len(shape) == 1:
+                return from_domain
+        return jnp.zeros(shape, dtype)
+
+
+def _stated_dtype(tree: PyTree) -> Any:
+    """The common dtype of the floating-point arrays in `tree`, if it has any."""
+    if tree is None:
+        return None
+    dtypes = [
+        working_dtype(leaf.dtype)
+        for leaf in jax.tree.leaves(tree, is_leaf=is_number_list)
+        if _is_floating(getattr(leaf, "dtype", None)) and not getattr(leaf, "weak_type", False)
+    ]
+    return np.result_type(*dtypes) if dtypes else None
+
+
+@functools.lru_cache
+def _is_floating(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating)
+
+
+def _scalar(name: str, value: Any) -> Number:
+    number = as_number(name, value)
+    check_scalar(name, number)
+    return number
+
+
+def _count(name: str, value: Any) -> Any:
+    if is_traced(value):
+        check_scalar(name, value)
+        return jnp.minimum(value, 2**30).astype(jnp.int32)
+    try:
+        whole = int(value) if isinstance(value, float) and value.is_integer() else value
+        return min(operator.index(whole), MOST_STEPS)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {value!r}") from None
+
+
+def _objective(fun: Any, args: Any, has_aux: bool) -> Objective:
+    args = args if isinstance(args, tuple) else (args,)
+    if isinstance(fun, Objective):
+        if args or has_aux:
+            raise ValueError(f"args and has_aux are for plain functions, not {type(fun).__name__}")
+        return fun
+    if not callable(fun):
+        raise TypeError(f"fun must be a function or an objective, not {type(fun).__name__}")
+    function = Function(Partial.of(fun, args), bool(has_aux))
+    function._keep_labels(labelled_axes(args))
+    return function
+
+
+def _check_labels(labels: tuple, domain: Set, x0: PyTree, name: str = "x0") -> None:
+    """Raise ValueError unless the objective's `labels` agree with those of the set and x0."""
+    if not isinstance(domain, Product):
+        check_aligned([*labels, *domain._labels, *axes_of(name, x0, LIKE_X)])
+    elif x0 is not None:
+        for factor, part in zip(domain._sets, domain._parts(x0), strict=True):
+            _check_labels(labels, factor, part, "part_of_x0")
+
+
+def make_request(
+    fun: Callable,
+    domain: PyTree,
+    x0: PyTree,
+    *,
+    args: Any,
+    method: Any,
+    rtol: Number | None,
+    atol: Number,
+    max_steps: Any,
+    has_aux: bool,
+    history: int,
+    warm_start: Solution | None,
+    lower_bound: Number | None,
+) -> Request:
+    if is_traced(history):
+        raise TypeError("history sets a shape, so it must be a Python integer")
+    rows = 1000 if history is True else _count("history", history)
+    if rows < 0:
+        raise ValueError(f"history must be at least 0, not {rows}")
+    if warm_start is not None:
+        if not isinstance(warm_start, Solution):
+            raise TypeError("warm_start must be a Solution; pass a plain starting point as x0")
+        if jnp.ndim(warm_start.status):
+            raise ValueError("warm_start holds a batch of solutions; map over it with jax.vmap")
+        warm_start = warm_start._replace(x=set_aside(warm_start.x))
+    request = Request(
+        objective=_objective(fun, args, has_aux),
+        domain=as_set(domain),
+        x0=None if x0 is None else as_point("x0", set_aside(x0)),
+        plan=None if method is None else plan_of(method),
+        rtol=None if rtol is None else _scalar("rtol", rtol),
+        atol=_scalar("atol", atol),
+        max_steps=None if max_steps is None else _count("max_steps", max_steps),
+        lower_bound=None if lower_bound is None else _scalar("lower_bound", lower_bound),
+        warm_start=warm_start,
+        rows=rows,
+        x0_dtype=_stated_dtype(x0),
+    )
+    if "pandas" in sys.modules:
+        _check_labels(request.objective._labels, request.domain, x0)
+    if request.domain._checks_values:
+        request.layout()
+    return request

@@ -1,0 +1,130 @@
+"""What a solve returns."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fwjax._support.module import PyTree, Record, is_traced
+from fwjax.active_set.base import ActiveSet
+from fwjax.active_set.listing import listed
+from fwjax.solver.history import History
+from fwjax.solver.stopping import Progress, Status
+
+FORMAT = 1  # of a stored `Solution`
+
+_EXPLANATIONS = {
+    Status.MAX_STEPS: (
+        "max_steps or max_restarts ran out. Raise it, continue with warm_start=solution, "
+        "loosen rtol, or try the default method"
+    ),
+    Status.STALLED: (
+        "no step makes progress. If the gap is small, the tolerance is beyond the dtype: loosen "
+        "rtol or use float64. If not, check that f is smooth, that the step rule gives positive "
+        "steps, and that an inexact oracle's delta is below the tolerance"
+    ),
+    Status.NON_FINITE: (
+        "f, its gradient or the oracle's answer is NaN or infinite. Check the data, and pass a "
+        "feasible x0 at which f is finite: any other is replaced by a vertex"
+    ),
+    Status.INVALID_INPUT: (
+        "an argument is out of range (build the objective, set and method outside jit and vmap to "
+        "have it named), lower_bound exceeds a value of f, or an oracle does not minimise"
+    ),
+}
+
+
+class Memory(Record):
+    """What a later solve needs in order to carry on."""
+
+    format: Array
+    reference: Array
+    threshold: Array
+    clock: Array
+    rule: Array
+    method: Array
+    progress: Progress
+    size: Array
+    checksum: Array  # of the set
+    gradient: Array | None  # at x, for a set that cannot test membership
+
+
+class Solution(Record):
+    """The result of `minimize`: a pytree of arrays, batched under `vmap`.
+
+    For convex f, `lower_bound` ≤ min f ≤ `fun` and `fun` − min f ≤ `gap`. For other f the gap
+    measures how far x is from stationary, and `lower_bound` means nothing.
+
+    Attributes:
+        x: the last iterate, which is feasible.
+        fun: f(x).
+        gap: max ⟨∇f(x), x − v⟩ over the set, from a fresh gradient, plus any oracle's error.
+        lower_bound: the largest f − gap seen along the run.
+        status: a `Status`, as an integer; `converged` says whether it is `CONVERGED`.
+        steps, restarts, oracle_calls: counts for this call.
+        active_set: x as a convex combination.
+        history: a `History`, if one was asked for.
+        aux: what `fun` returned beside its value at x, with `has_aux`.
+        memory: private; lets `warm_start` carry on.
+
+    >>> sol = fw.minimize(fw.Quadratic(jnp.eye(2)), fw.Simplex()).check()
+    >>> sol.x.round(4).tolist(), bool(sol.converged)
+    ([0.5, 0.5], True)
+    """
+
+    x: PyTree
+    fun: Array
+    gap: Array
+    lower_bound: Array
+    status: Array
+    steps: Array
+    restarts: Array
+    oracle_calls: Array
+    active_set: ActiveSet
+    history: History | None
+    aux: PyTree
+    memory: Memory
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+    def check(self) -> "Solution":
+        """Return this solution if every instance converged, else raise RuntimeError saying why."""
+        if is_traced(self.status):
+            raise TypeError("check() needs a finished solve; inside jit or vmap, use converged")
+        status = np.asarray(self.status)
+        failed = np.argwhere(np.atleast_1d(status) != Status.CONVERGED)
+        if not len(failed):
+            return self
+        first = tuple(failed[0].tolist()) if status.ndim else ()
+        cause = Status(status[first])
+        where = f"{len(failed)} of {status.size} solves failed; instance {list(first)}"
+        raise RuntimeError(
+            f"{where if first else 'the solve'} ended as {cause.name} after "
+            f"{np.asarray(self.steps)[first]} steps with gap {np.asarray(self.gap)[first]:.3g}: "
+            f"{_EXPLANATIONS[cause]}."
+        )
+
+    def decomposition(self, domain: PyTree) -> tuple[Array, PyTree]:
+        """Positive weights that sum to one, and the points of `domain` that they combine into x.
+
+        The points are stacked along a new leading axis. Call it outside `jit` and `vmap`.
+        """
+        return listed(self.active_set, domain, self.x)
+
+    def __repr__(self) -> str:
+        shown = (self.status, self.fun, self.gap, self.steps)
+        if is_traced(shown) or not all(isinstance(v, jax.Array | np.ndarray) for v in shown):
+            return super().__repr__()
+        status: Any = np.asarray(self.status)
+        if status.ndim == 0:
+            digits = 10 if self.fun.dtype.itemsize > 4 else 6
+            figures = f"fun={float(self.fun):.{digits}g}, gap={float(self.gap):.3g}"
+            effort = f"steps={int(self.steps)}, restarts={int(self.restarts)}"
+            return f"Solution({Status(int(status)).name}, {figures}, {effort})"
+        counts = ", ".join(f"{np.sum(status == s)} {s.name}" for s in Status if np.any(status == s))
+        worst = float(jnp.nanmax(self.gap, initial=0))
+        return f"Solution(batch {status.shape}: {counts}, largest gap={worst:.3g})"

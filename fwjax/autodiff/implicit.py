@@ -1,0 +1,162 @@
+"""Derivatives of a solution, from its optimality conditions.
+
+A minimiser is a fixed point x = P(x − T∇f(x)) of the projection P in the metric 1/T, for the
+diagonal T that `metric.py` chooses. With H the Hessian of f, D the Jacobian of P, and a dot for
+the derivative along the parameters,
+
+    ẋ = D(I − TH)ẋ + b,    b = Ṗ − DT∇ḟ.
+
+This is solved in the variables x/√T, in which D is symmetric and H is well scaled.
+On a polytope D projects on the optimal face. The value needs no solve: it changes by ḟ + ⟨∇f, Ṗ⟩.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fwjax._support.cpu import sequential_vmap
+from fwjax._support.custom_derivatives import first_order_only, refused, with_rule
+from fwjax._support.layout import Layout, flatten
+from fwjax._support.module import PyTree
+from fwjax._support.numerics import dot, own_conventions, pseudo_random
+from fwjax._support.sharding import varying, varying_axes
+from fwjax.autodiff.fixed_point import solve_fixed_point
+from fwjax.autodiff.metric import StepSizes, step_sizes
+from fwjax.objectives.models import Model
+from fwjax.sets.base import Set
+
+
+def with_derivatives(
+    layout: Layout, model: Model, domain: Set, x: Array, value: Array, usable: Array
+) -> list[Array]:
+    """`x` and `value` unchanged, with the derivatives of the minimiser and the minimum."""
+    leaves, structure = jax.tree.flatten((model, domain, usable))
+    count = len(jax.tree.leaves(model))
+
+    def rule(results: list, inputs: list, tangents: list) -> list:
+        model, domain, usable = structure.unflatten(inputs)
+        with own_conventions():
+            by_model = _Variation(model, tangents[:count], usable)
+            by_domain = _Variation(domain, tangents[count:-1], usable)
+            changes = _tangents(layout, by_model, by_domain, results[0], usable)
+        return [jnp.where(usable, change, 0) for change in changes]
+
+    return with_rule(rule, [x, value], list(map(jnp.asarray, leaves)))
+
+
+class _Variation:
+    """A pytree and the tangents of those leaves that have one."""
+
+    def __init__(self, tree: PyTree, tangents: list, usable: Array) -> None:
+        self.tree = tree
+        # In reverse mode this mask stops a failed instance's NaN before it joins a batch's sum.
+        self.tangents = {
+            place: jnp.where(usable, leaf, 0)
+            for place, leaf in enumerate(tangents)
+            if leaf is not None
+        }
+
+    def of(self, function: Callable, like: Array) -> Array:
+        """The tangent of `function(tree)`, which is shaped like `like`."""
+        if not self.tangents:
+            return jnp.zeros_like(like)
+        leaves, structure = jax.tree.flatten(self.tree)
+
+        def varied(chosen: dict) -> Array:
+            return function(structure.unflatten([chosen.get(i, v) for i, v in enumerate(leaves)]))
+
+        return jax.jvp(varied, ({i: leaves[i] for i in self.tangents},), (self.tangents,))[1]
+
+
+def _gradient(model: Model, x: Array) -> Array:
+    return model.gradient(model.evaluate(model.image_of(x))[1])
+
+
+def _tangents(
+    layout: Layout, by_model: _Variation, by_domain: _Variation, x: Array, usable: Array
+) -> tuple[Array, Array]:
+    model, domain = by_model.tree, by_domain.tree
+    gradient = _gradient(model, x)
+    value_change = by_model.of(lambda varied: varied.evaluate(varied.image_of(x))[0], x[0])
+
+    def total(variations: list[_Variation], like: Array) -> Array:
+        tangents = [jnp.sum(t) for v in variations for t in v.tangents.values()]
+        return jnp.broadcast_to(sum(tangents), like.shape).astype(like.dtype)
+
+    def nan_unless(found: Array | None, variations: list[_Variation]) -> Array | float:
+        # As a multiple of the tangents it reaches every one of them in reverse mode too.
+        if found is None:
+            return 0.0
+        return total(variations, x[0]) * jnp.where(found | ~usable, 0, jnp.nan).astype(x.dtype)
+
+    def no_change_of_x(reason: str) -> Array:
+        # Forward mode computes this tangent even if only the value's is wanted, so it cannot raise.
+        reason = f"sol.x cannot be differentiated: {reason}"
+        return refused(total([by_model, by_domain], x), reason, nan_forward=True)
+
+    def projection(varied: Set, x: Array, y: Array, steps: Array) -> Array:
+        points = map(layout.unflatten, (y, lax.stop_gradient(x), steps))
+        return flatten(varied._project_scaled(*points))
+
+    try:
+        jax.eval_shape(projection, domain, x, x, x)
+    except NotImplementedError as error:
+        reason = f"{error}, and an oracle alone does not reveal the optimal face"
+        if by_domain.tangents:
+            what = "with respect to the set's parameters, sol.fun cannot be differentiated"
+            value_change += refused(total([by_domain], value_change), f"{what}: {reason}")
+        return no_change_of_x(reason), value_change
+
+    def choose_steps(model: Model, domain: Set, x: Array, gradient: Array) -> StepSizes:
+        blocks = domain._metrics(layout.unflatten(x))
+        return step_sizes(model, blocks, functools.partial(projection, domain, x), x, gradient)
+
+    fixed = lax.stop_gradient((model, domain, x, gradient))
+    steps = sequential_vmap(choose_steps, unless_shared=True)(*fixed)
+    gradient = steps.gradient + (gradient - lax.stop_gradient(gradient))
+    y = x - steps.sizes * gradient
+    if not domain._projects_exactly:
+        y = first_order_only(y, f"{type(domain).__name__} offers first derivatives of sol.x only")
+    moved = by_domain.of(lambda varied: projection(varied, x, y, steps.sizes), x)
+    if by_domain.tangents:
+        value_change += dot(gradient, moved) + nan_unless(steps.normal_found, [by_domain])
+    if not model.has_hessian:
+        return no_change_of_x("f has no second derivative"), value_change
+
+    scale = jnp.sqrt(steps.sizes)
+    jacobian = _linearized(lambda y: projection(domain, x, y, steps.sizes), y)
+    hessian = _hessian(model, x, jacobian)
+    push = by_model.of(lambda varied: _gradient(varied, x), x)
+    change = solve_fixed_point(
+        lambda u: jacobian(scale * u) / scale,
+        lambda u: scale * hessian(scale * u),
+        steps.sizes * steps.curvature,
+        (moved / scale, scale * push),
+        usable,
+        steps.is_wide,
+    )
+    return scale * change + nan_unless(steps.face_found, [by_model, by_domain]), value_change
+
+
+def _hessian(model: Model, x: Array, face: Callable) -> Callable[[Array], Array]:
+    """Products with H, less its infinite or NaN entries where no move on the face reaches them."""
+    image = model.image_of(x)
+    curvature = model.curvature(image)
+    if model.quadratic:
+        return _linearized(lambda change: model.gradient(curvature(model.image_of(change))), x)
+    held = model.image_of(face(pseudo_random(x.size, x.dtype) + 1)) == 0
+    ignored = held & ~jnp.isfinite(curvature(jnp.ones_like(image)))
+
+    def product(change: Array) -> Array:
+        return model.gradient(jnp.where(ignored, 0, curvature(model.image_of(change))))
+
+    return _linearized(product, x)
+
+
+def _linearized(function: Callable, at: Array) -> Callable[[Array], Array]:
+    """The Jacobian as a map. Under `shard_map` all that it closes over has the type of `at`."""
+    linear = jax.linearize(function, at)[1]
+    return lambda change: linear(varying(change, varying_axes(at)))

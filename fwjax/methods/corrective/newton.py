@@ -1,0 +1,126 @@
+"""Minimise f over a region by Newton steps, each guarded by a line search."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax._support.control import loop, when
+from fwjax._support.numerics import finite_or_zero, safe_divide
+from fwjax.active_set.base import ActiveSet, one_hot
+from fwjax.methods.base import Gaps, View
+from fwjax.methods.corrective.inner_tolerance import InnerTolerance
+from fwjax.methods.corrective.subproblems import Subproblem
+from fwjax.objectives.models import Image
+from fwjax.steps import Line, StepRule
+
+STALE = 0.25  # a Hessian is used again while each step cuts the gap to this share
+
+
+class Correction(NamedTuple):
+    active: ActiveSet
+    image: Image
+    size: Array  # the largest step taken
+    rule_memory: Array
+    misled: Array  # the Hessian has just misled a step, so the next does without it
+    finished: Array  # the search for the last Newton step kept within its budget
+
+
+def _pairwise_shift(gaps: Gaps) -> Array:
+    v, s = one_hot(gaps.toward, gaps.weights), one_hot(gaps.away, gaps.weights)
+    pull, held = (jnp.sum(s * row, axis=1, keepdims=True) for row in (gaps.scores, gaps.weights))
+    return (v - s) * held * safe_divide(pull, jnp.max(pull))
+
+
+def correct(
+    region: Subproblem,
+    view: View,
+    rule: StepRule,
+    start: Correction,
+    gaps: Gaps,
+    aim: InnerTolerance,
+) -> Correction:
+    """Lower f until the Frank-Wolfe gap over the region meets the aim."""
+    model = region.model
+    if model.quadratic:  # f is its own model, so the whole step is right
+        hessian = region.hessian(start.image)
+        shift, finished = region.newton(hessian, start.active, start.image, gaps, aim)
+        moved = region.moved(start.active, finite_or_zero(shift), 1)
+        size = jnp.any(moved.weights != start.active.weights).astype(shift.dtype)
+        return start._replace(active=moved, image=region.image(moved), size=size, finished=finished)
+
+    def step(now: Correction, hessian: Array | None, value: Array, gaps: Gaps) -> Correction:
+        shift, newton = _pairwise_shift(gaps), jnp.bool_(False)
+        finished = now.finished
+        if hessian is not None:
+            target = jnp.maximum(aim.needed, gaps.frank_wolfe / 100)
+            proposal, finished = region.newton(
+                hessian, now.active, now.image, gaps, InnerTolerance(target)
+            )
+            newton = (jnp.sum(proposal * gaps.scores) < 0) & ~now.misled
+            shift = jnp.where(newton, proposal, shift)
+        size, memory = _searched(region, view, rule, now, value, gaps, shift, newton)
+        moved = region.moved(now.active, shift, size)
+        largest, misled = jnp.maximum(now.size, size), newton & (size < 0.01)
+        return Correction(moved, region.image(moved), largest, memory, misled, finished)
+
+    if region.most_newton_steps == 1:
+        return step(
+            start, region.hessian(start.image) if model.has_hessian else None, view.value, gaps
+        )
+
+    def turn(carry: tuple) -> tuple:
+        now, hessian, stale, value, gaps, count, _ = carry
+        if model.has_hessian:
+            hessian = when(stale, lambda _: region.hessian(now.image), hessian)
+        new = step(now, hessian, value, gaps)
+        value, loss_grad = model.evaluate(new.image)
+        fresh = Gaps.of(region.scores(loss_grad), new.active.weights)
+        moving = jnp.any(new.active.weights != now.active.weights) | new.misled
+        going = moving & (fresh.frank_wolfe > aim.needed) & (count < region.most_newton_steps)
+        stale = fresh.frank_wolfe > STALE * gaps.frank_wolfe
+        return new, hessian, stale, value, fresh, count + 1, going
+
+    blank = None
+    if model.has_hessian:
+        blank = jnp.zeros_like(jax.eval_shape(region.hessian, start.image))
+    carry = (start, blank, jnp.bool_(True), view.value, gaps, 1, gaps.strong > 0)
+    return loop(lambda carry: carry[-1], turn, carry)[0]
+
+
+def _searched(
+    region: Subproblem,
+    view: View,
+    rule: StepRule,
+    now: Correction,
+    value: Array,
+    gaps: Gaps,
+    shift: Array,
+    newton: Array,
+) -> tuple[Array, Array]:
+    """How far to go along `shift`, and the rule's memory."""
+    model, one, change = region.model, jnp.ones_like(value), region.change(now.active, shift)
+
+    def landing(size: Array) -> Image:
+        return region.image(region.moved(now.active, shift, size))
+
+    end = landing(one)
+    line = Line(
+        value=value,
+        slope=jnp.sum(shift * gaps.scores),
+        limit=one,
+        step=view.step,
+        gap=gaps.frank_wolfe,
+        lower_bound=view.lower_bound,
+        squared_length=lambda: jnp.sum(model.primal(change) ** 2),
+        _model=model,
+        _image=now.image,
+        _change=change,
+        _end=end,
+        _recomputed=landing,
+    )
+    # Prefer the whole Newton step: only it sets weights exactly to zero.
+    end_value, end_slope = line._on(end)
+    whole = newton & (abs(end_slope) < -line.slope / 2) & (end_value <= value + line._allowance())
+    return when(~whole, lambda old: rule._safe_size(line, old[1]), (one, now.rule_memory))

@@ -1,0 +1,1 @@
+"""The numerical algorithms behind the oracles and projections of the sets."""

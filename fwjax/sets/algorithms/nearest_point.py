@@ -1,0 +1,90 @@
+"""Projection on the convex hull of some points."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from fwjax._support.control import loop
+from fwjax._support.numerics import argmin, dot, first_true, safe_divide
+from fwjax.sets.base import feasibility_tol
+
+
+class Corral(NamedTuple):
+    """Affinely independent rows, in a buffer, and a convex combination of them."""
+
+    rows: Array
+    used: Array
+    weights: Array
+    done: Array
+    turns: Array
+
+
+def _affine_weights(points: Array, used: Array, y: Array) -> Array:
+    """Weights that sum to one and bring the `used` points nearest to `y`."""
+    size = len(points)
+    base = first_true(used)
+    is_base = jnp.arange(size) == base
+    free = used & ~is_base
+    edges = jnp.where(free[:, None], points - points[base], 0)
+    # Least squares by QR, with the target as a last column and a unit row for each idle unknown.
+    idle = jnp.eye(size, size + 1, dtype=y.dtype) * ~free[:, None]
+    system = jnp.concatenate([jnp.column_stack([edges.T, y - points[base]]), idle])
+    r = jnp.linalg.qr(system, mode="r")
+    weights = jnp.where(free, solve_triangular(r[:size, :size], r[:size, size]), 0)
+    return jnp.where(is_base, 1 - weights.sum(), weights)
+
+
+def _nearest(rows: Array, y: Array, tolerance: Array) -> Array:
+    """The point of the hull nearest to `y`, by Wolfe's method; NaN if that does not end."""
+    size = min(len(rows), y.size + 1)
+    slots = jnp.arange(size)
+
+    def advance(corral: Corral) -> Corral:
+        index, used, weights = corral[:3]
+        target = _affine_weights(rows[index], used, y)
+        blocking = used & ~(target > 0)
+        reach = jnp.where(blocking, safe_divide(weights, weights - target), 1)
+        blocked, length = blocking.any(), reach.min()
+        used &= ~(blocking & (reach == length))
+        weights = jnp.where(used, weights + length * jnp.nan_to_num(target - weights), 0)
+
+        point = dot(weights, rows[index])
+        gains = dot(rows, y - point) - dot(point, y - point)
+        best = argmin(-gains)
+        optimal = ~(gains[best] > tolerance) | used.all() | jnp.any(used & (index == best))
+        enters = ~blocked & ~optimal & (slots == first_true(~used))
+        # A row that leaves as soon as it enters gains only rounding error.
+        done = jnp.where(blocked, length == 0, optimal)
+        return Corral(
+            jnp.where(enters, best, index), used | enters, weights, done, corral.turns + 1
+        )
+
+    index = jnp.full(size, argmin(jnp.sum(rows * (rows - 2 * y), axis=1)))
+    start = Corral(index, slots == 0, (slots == 0).astype(y.dtype), jnp.bool_(False), jnp.int32(0))
+    end = loop(lambda c: ~c.done & (c.turns < 100 + 50 * size), advance, start)
+    return jnp.where(end.done, dot(end.weights, rows[end.rows]), jnp.nan)
+
+
+def project_hull(y: Array, rows: Array) -> Array:
+    """The projection of the vector `y`, with the derivatives of that on its whole face."""
+    origin = lax.stop_gradient(rows.mean(0))
+    extent = lax.stop_gradient(abs(rows - origin).max())
+    scale = jnp.where(extent > 0, extent, 1)
+    # Rows far from the origin are flat only to the digits that their offset leaves.
+    noise = feasibility_tol(y) * (1 + abs(origin).max() / scale / 16)
+    y, rows = (y - origin) / scale, (rows - origin) / scale
+
+    fixed_y, fixed_rows = lax.stop_gradient((y, rows))
+    tolerance = noise * (1 + jnp.linalg.norm(fixed_y))
+    point = _nearest(fixed_rows, fixed_y, tolerance / 8)
+    scores = dot(fixed_rows, fixed_y - point)
+    on_face = (scores >= scores.max() - tolerance)[:, None]
+
+    centre = jnp.where(on_face, rows, 0).sum(0) / on_face.sum().astype(y.dtype)
+    edges = jnp.where(on_face, rows - centre, 0)
+    # Copies of one vertex differ from their mean by rounding, which spans no direction.
+    edges = jnp.where(abs(edges).max() > noise, edges, 0)
+    along = dot(jnp.linalg.pinv(edges, rtol=noise), dot(edges, y - centre))
+    return origin + scale * (centre + along)

@@ -1,0 +1,1 @@
+"""The loop that runs every method: its state, start, restarts and stopping rule."""

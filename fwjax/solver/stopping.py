@@ -1,0 +1,92 @@
+"""When a run ends and with what status: the tolerance, rounding noise and stalls."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax._support.module import Record
+from fwjax._support.numerics import epsilon
+from fwjax.methods.base import Method
+
+RUNNING = -1
+MOST_STUCK = 4  # steps of size zero in a row
+MOST_DOUBT = 8
+
+
+class Status(enum.IntEnum):
+    """How a run ended. `Solution.status` holds one of these integers for each instance.
+
+    >>> fw.Status(int(fw.minimize(fw.Quadratic(jnp.eye(2)), fw.Simplex()).status)).name
+    'CONVERGED'
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NON_FINITE = 3
+    INVALID_INPUT = 4
+
+
+def default_rtol(dtype: Any) -> float:
+    return 1e-8 if jnp.dtype(dtype).itemsize > 4 else 1e-5
+
+
+class Limits(Record):
+    rtol: Array
+    atol: Array
+    max_steps: Array
+
+    def tolerance(self, reference: Array) -> Array:
+        return self.atol + self.rtol * reference
+
+    @property
+    def accepts_noise(self) -> Array:
+        """Whether a gap that is all rounding counts as converged: no more than usual was asked."""
+        return self.rtol >= default_rtol(self.rtol.dtype)
+
+
+class Progress(Record):
+    """The best values seen, and how long ago one was last improved."""
+
+    value: Array
+    gap: Array
+    idle: Array
+    stuck: Array
+
+    @classmethod
+    def none(cls, dtype: Any) -> "Progress":
+        return cls(jnp.array(jnp.inf, dtype), jnp.array(jnp.inf, dtype), jnp.int32(0), jnp.int32(0))
+
+    def after(self, value: Array, gap: Array) -> "Progress":
+        improved = (value < self.value) | (gap < self.gap)
+        return Progress(
+            jnp.minimum(value, self.value),
+            jnp.minimum(gap, self.gap),
+            jnp.where(improved, 0, self.idle + 1),
+            jnp.where(improved, 0, self.stuck),
+        )
+
+    def stepped(self, size: Array) -> "Progress":
+        """After a step of this size, or after none if it is NaN."""
+        return self._replace(stuck=jnp.where(size > 0, 0, self.stuck + (size == 0)))
+
+    def in_doubt(self, method: Method) -> Array:
+        """Whether to spend an evaluation of f on an estimate of the gap's rounding error."""
+        overdue = (self.idle > 0) & (self.idle % method._patience == 0)
+        return overdue | (self.stuck >= MOST_STUCK - 1)
+
+    def diagnosis(
+        self, method: Method, steps: Array, value: Array, gap: Array, noise: Array
+    ) -> tuple[Array, Array]:
+        """Whether the gap is only rounding noise, and whether the run has stalled regardless."""
+        stuck = self.stuck >= MOST_STUCK
+        if not method.step._responsive:
+            return gap <= noise, stuck
+        # The estimate of the noise is rough, so the longer nothing improves, the more it explains.
+        doubt = jnp.where(stuck, MOST_DOUBT, self.idle // (method._patience + steps // 16))
+        stalled = doubt >= MOST_DOUBT
+        explained = noise * (1 << jnp.clip(doubt - 1, 0, 6)).astype(noise.dtype)
+        # Cancellation hidden inside f escapes the estimate, but f cannot show a gap this small.
+        return gap <= explained + jnp.where(stalled, epsilon(gap) * abs(value), 0), stalled

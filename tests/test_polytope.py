@@ -4,12 +4,15 @@ import contextlib
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds
 
 import fwjax as fw
+from fwjax._support.control import when
+from fwjax.sets.algorithms.highs import Program
 
 ROWS = {"A_ub": np.vstack([np.eye(3), -np.eye(3)]), "b_ub": np.full(6, 9)}
 METHOD = fw.Pairwise()
@@ -115,3 +118,22 @@ def test_the_host_keeps_a_precision_that_is_set_locally(kind, dtype, atol):
         sol = fw.minimize(fun, domain, method=METHOD).check()
     assert sol.x.dtype == dtype and seen <= {np.dtype(dtype)}
     assert_allclose(np.asarray(sol.x), [0.1, 0.03], atol=atol, rtol=0)
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
+def test_the_centre_leaves_every_inequality_that_is_not_always_tight(scale):
+    # The first two rows imply x₀ + x₁ = scale, and the third implies x₂ = 0.
+    rows = [[1, 1, 0, 0], [-1, -1, 0, 0], [0, 0, 1, 0], [1, 0, 0, 1]]
+    domain = fw.Polytope(rows, scale * np.array([1, -1, 0, 2]))
+    x = np.asarray(domain._centre(jnp.zeros(4))) / scale
+    np.testing.assert_allclose([x[0] + x[1], x[2]], [1, 0], atol=1e-12)
+    assert min(x[0], x[1], x[3], 2 - x[0] - x[3]) > 0.05
+
+
+def test_the_centre_costs_no_linear_program_unless_its_branch_runs(monkeypatch):
+    calls, solve = [], Program.interior_point
+    monkeypatch.setattr(Program, "interior_point", lambda self: calls.append(1) or solve(self))
+    domain, like = fw.Polytope(A_eq=[[1, 1]], b_eq=[1]), jnp.zeros(2)
+    centre_if = jax.jit(lambda wanted: when(wanted, lambda _: domain._centre(like), like))
+    assert centre_if(False).tolist() == [0, 0] and not calls
+    assert centre_if(True).min() > 0.1 and calls

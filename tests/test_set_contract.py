@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from set_catalogue import CATALOGUE
+from set_catalogue import CATALOGUE, ORACLES
 
+import fwjax as fw
 from fwjax._support.module import cast, is_valid
 from fwjax.sets.base import Query
 
@@ -148,6 +149,31 @@ def test_contains_accepts_mixtures_and_rejects_outside_points(name):
     assert contains(name, np.tensordot(weights, vertices, 1)).all()
     assert not contains(name, vertices - 1e-4 * np.sign(costs))[:ZERO].any()
     assert not contains(name, np.full_like(costs, np.nan)).any()
+
+
+@over()
+def test_the_centre_is_in_the_relative_interior(name):
+    entry = ENTRIES[name]
+    costs = directions(entry.shape)
+    centre = entry.make()._centre(jnp.zeros(entry.shape))
+    if name in [oracle_set.name for oracle_set in ORACLES]:
+        assert centre is None
+        return
+    # Only from a point of the relative interior can one step away from every vertex.
+    centre = np.asarray(centre)
+    assert contains(name, centre + 1e-3 * (centre - oracle(name, costs))).all()
+    single = jax.eval_shape(entry.make()._centre, jax.ShapeDtypeStruct(entry.shape, np.float32))
+    assert (single.shape, single.dtype) == (entry.shape, np.float32)
+
+
+def test_a_product_has_a_centre_if_all_its_factors_do():
+    like = {"u": (jnp.zeros(1), jnp.zeros(3)), "v": jnp.zeros(2)}
+    centre = fw.Product(sets={"u": fw.Simplex(), "v": fw.Box(0, [2, 4])})._centre(like)
+    assert jax.tree.map(np.ndarray.tolist, jax.device_get(centre)) == {
+        "u": ([0.25], [0.25] * 3),
+        "v": [1, 2],
+    }
+    assert fw.Product({"u": fw.Simplex(), "v": ENTRIES["Oracle"].make()})._centre(like) is None
 
 
 @over()

@@ -144,6 +144,14 @@ class Set(Module):
         """Where to start without `x0`. If infeasible, it only feeds a first oracle call."""
         return jax.tree.map(jnp.zeros_like, like)
 
+    def _centre(self, like: PyTree) -> PyTree | None:
+        """A point in the relative interior of C, or None if the set knows none.
+
+        The solver tries it where f or its gradient is not finite at `_start`, as happens to
+        logarithms on the boundary.
+        """
+        return None
+
     def _numbering(self, like: PyTree) -> Numbering | None:
         """The vertices by number, if they can be numbered."""
         return None
@@ -202,6 +210,9 @@ class ArraySet(Set):
         super()._check(like)
         self._check_shape(joined(like)[0].shape)
 
+    def _centre(self, like: PyTree) -> PyTree:
+        return full_like(like, 0)  # right for every set that is symmetric about the origin
+
     def _prepare(self, name: str, value: PyTree) -> tuple[Any, Array, Any]:
         array, split = joined(as_point(name, value))
         self._check(array)
@@ -247,3 +258,10 @@ def joined(tree: PyTree) -> tuple[Array, Any]:
         shape = leaves[0].shape
         return leaves[0], lambda array: jax.tree.unflatten(structure, [array.reshape(shape)])
     return ravel_pytree(tree)
+
+
+def full_like(like: PyTree, values: Any) -> PyTree:
+    """A point shaped and typed like `like`, from one number or from a number for each entry."""
+    array, split = joined(like)
+    flat = jnp.broadcast_to(jnp.ravel(jnp.asarray(values, array.dtype)), (array.size,))
+    return split(flat.reshape(array.shape))

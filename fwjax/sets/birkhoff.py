@@ -13,7 +13,7 @@ from fwjax._support.control import loop, repeat
 from fwjax._support.module import PyTree, Record, static
 from fwjax._support.numerics import dot, epsilon, unit_scale
 from fwjax._support.sharding import untyped
-from fwjax.sets.base import ArraySet, Query, feasibility_tol, joined
+from fwjax.sets.base import ArraySet, Query, feasibility_tol, full_like, joined
 
 
 class Permutation(Record):
@@ -46,6 +46,9 @@ class Birkhoff(ArraySet):
     def _start(self, like: PyTree) -> PyTree:
         array, split = joined(like)
         return split(jnp.eye(len(_square(array)), dtype=array.dtype))
+
+    def _centre(self, like: PyTree) -> PyTree:
+        return full_like(like, 1 / math.isqrt(joined(like)[0].size))
 
     def _lmo(self, direction: Array) -> Array:
         columns = _assign(_square(direction))

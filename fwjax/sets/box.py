@@ -10,7 +10,7 @@ from fwjax._support.arrays import as_number
 from fwjax._support.labels import LIKE_X
 from fwjax._support.module import Condition, PyTree, finite, require
 from fwjax._support.numerics import norm, safe_divide
-from fwjax.sets.base import ArraySet, Metric, feasibility_tol, joined
+from fwjax.sets.base import ArraySet, Metric, feasibility_tol, full_like, joined
 from fwjax.sets.numbering import Numbering
 
 
@@ -56,6 +56,10 @@ class Box(ArraySet):
 
     def _start(self, like: PyTree) -> PyTree:
         return self.project(super()._start(like))
+
+    def _centre(self, like: PyTree) -> PyTree:
+        middle = jnp.clip(self.lower / 2 + self.upper / 2, self.lower, self.upper)
+        return full_like(like, jnp.broadcast_to(middle, joined(like)[0].shape))
 
     def _lmo(self, direction: Array) -> Array:
         return jnp.where(direction < 0, self.upper, self.lower)

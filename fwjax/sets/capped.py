@@ -12,7 +12,7 @@ from fwjax._support.control import repeat
 from fwjax._support.module import Condition, Number, PyTree, non_negative, require, static
 from fwjax._support.numerics import epsilon, safe_divide
 from fwjax.sets.algorithms.weighted import onto_capped_simplex
-from fwjax.sets.base import HasRadius, Metric, feasibility_tol, joined
+from fwjax.sets.base import HasRadius, Metric, feasibility_tol, full_like, joined
 
 
 def ranked(values: Array, rank: Array) -> Array:
@@ -113,6 +113,9 @@ class CappedSimplex(HasRadius):
 
     def _start(self, like: PyTree) -> PyTree:
         return self.lmo(super()._start(like))
+
+    def _centre(self, like: PyTree) -> PyTree:
+        return full_like(like, self.radius / joined(like)[0].size)
 
     def _lmo(self, direction: Array) -> Array:
         cap = jnp.minimum(self.cap, self.radius)

@@ -16,7 +16,7 @@ from fwjax._support.labels import VARIABLES
 from fwjax._support.module import Condition, Number, PyTree, cast, finite, non_negative, require
 from fwjax._support.numerics import dot, epsilon, norm, normalised, safe_divide, unit_scale
 from fwjax.sets.algorithms.p_norm import MAX_TURNS
-from fwjax.sets.base import HasRadius, Metric, feasibility_tol, joined
+from fwjax.sets.base import HasRadius, Metric, feasibility_tol, full_like, joined
 
 NOT_DEFINITE = "matrix must be positive definite"
 
@@ -86,9 +86,10 @@ class Ellipsoid(HasRadius):
         return FactoredEllipsoid(domain.matrix, domain.center, domain.radius, domain._factor())
 
     def _start(self, like: PyTree) -> PyTree:
-        array, split = joined(like)
-        center = jnp.broadcast_to(jnp.ravel(self.center), (array.size,))
-        return split(center.astype(array.dtype).reshape(array.shape))
+        return self._centre(like)
+
+    def _centre(self, like: PyTree) -> PyTree:
+        return full_like(like, self.center)
 
     def _lmo(self, direction: Array) -> Array:
         factor = self._factor()

@@ -12,7 +12,7 @@ from fwjax._support.labels import VARIABLES
 from fwjax._support.module import Condition, PyTree, finite
 from fwjax._support.numerics import argmin, dot, first_true, norm, unit_scale
 from fwjax.sets.algorithms.nearest_point import project_hull
-from fwjax.sets.base import ArraySet, feasibility_tol, joined
+from fwjax.sets.base import ArraySet, feasibility_tol, full_like
 from fwjax.sets.numbering import Numbering
 
 
@@ -51,8 +51,10 @@ class ConvexHull(ArraySet):
         return HullNumbering(self._rows)
 
     def _start(self, like: PyTree) -> PyTree:
-        array, split = joined(like)
-        return split(self.vertices[0].reshape(array.shape))
+        return full_like(like, self.vertices[0])
+
+    def _centre(self, like: PyTree) -> PyTree:
+        return full_like(like, self._rows.mean(0))
 
     def _lmo(self, direction: Array) -> Array:
         best = argmin(dot(self._rows, unit_scale(direction).ravel()))

@@ -12,7 +12,7 @@ from fwjax._support.arrays import as_vector
 from fwjax._support.control import loop
 from fwjax._support.module import Condition, PyTree, finite, non_negative, require
 from fwjax._support.numerics import argmin, dot, norm, safe_divide, unit_scale
-from fwjax.sets.base import ArraySet, HasRadius, feasibility_tol
+from fwjax.sets.base import ArraySet, HasRadius, feasibility_tol, full_like
 
 
 def _descending(values: Array) -> Array:
@@ -66,6 +66,9 @@ class Permutahedron(HasWeights):
 
     def _start(self, like: PyTree) -> PyTree:
         return self.lmo(super()._start(like))
+
+    def _centre(self, like: PyTree) -> PyTree:
+        return full_like(like, self.weights.mean())
 
     def _lmo(self, direction: Array) -> Array:
         return _unsort(self._ranked, jnp.argsort(direction.ravel()), direction)

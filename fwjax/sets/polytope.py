@@ -20,7 +20,7 @@ from fwjax.sets.algorithms.highs import (
     orthonormal_rows,
     program,
 )
-from fwjax.sets.base import ArraySet, Metric, Query, feasibility_tol
+from fwjax.sets.base import ArraySet, Metric, Query, feasibility_tol, full_like, joined
 from fwjax.sets.host import on_host
 from fwjax.sets.variable_bounds import as_bounds
 
@@ -160,6 +160,16 @@ class Polytope(ArraySet):
             faults = survey(constraints)
         for place, message in enumerate(_CAUSES.values()):
             yield require(message, lambda found: ~found, faults[place : place + 1])
+
+    def _centre(self, like: PyTree) -> PyTree:
+        def call(constraints: Constraints, like: np.ndarray) -> np.ndarray:
+            return program(constraints).interior_point().astype(like.dtype)
+
+        array = joined(like)[0]
+        # Inside a trace these zeros are a tracer, which defers the linear program until it is run.
+        zeros = jnp.zeros(array.size, array.dtype)
+        constraints = lax.stop_gradient(self._constraints(array.size))
+        return full_like(like, on_host(call, zeros, constraints, zeros))
 
     def _solve(self, direction: Array) -> tuple[Array, Array]:
         def call(constraints: Constraints, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -35,6 +35,11 @@ class Product(Set):
 
     factors: PyTree
 
+    def __init__(self, sets: PyTree = None, *, factors: PyTree = None) -> None:
+        # `factors` is the field's name, by which `dataclasses.replace` passes it.
+        self.__dict__["factors"] = factors if sets is None else sets
+        self.__post_init__()
+
     def _converted(self) -> dict[str, Any]:
         places, structure = jax.tree.flatten_with_path(self.factors, is_leaf=_is_factor)
         if not places:
@@ -126,6 +131,10 @@ class Product(Set):
 
     def _start(self, like: PyTree) -> PyTree:
         return self._map(lambda factor, part: factor._start(part), like)
+
+    def _centre(self, like: PyTree) -> PyTree | None:
+        parts = self._each(lambda factor, part: factor._centre(part), like)
+        return None if any(part is None for part in parts) else self._structure.unflatten(parts)
 
     def _numbering(self, like: PyTree) -> Numbering | None:
         parts = self._each(lambda factor, part: factor._numbering(part), like)

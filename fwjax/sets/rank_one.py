@@ -190,6 +190,9 @@ class Spectraplex(RankOneSet):
         check_square(shape)
 
     def _start(self, like: PyTree) -> PyTree:
+        return self._centre(like)
+
+    def _centre(self, like: PyTree) -> PyTree:
         return identity(like, self.trace)
 
     def _lmo(self, direction: Array) -> Array:

@@ -10,7 +10,7 @@ from fwjax._support.control import loop
 from fwjax._support.module import Number, PyTree, static
 from fwjax._support.numerics import argmin, safe_divide
 from fwjax.sets.algorithms.weighted import onto_simplex, onto_sub_simplex
-from fwjax.sets.base import HasRadius, Metric, feasibility_tol, joined
+from fwjax.sets.base import HasRadius, Metric, feasibility_tol, full_like, joined
 from fwjax.sets.numbering import Numbering
 
 
@@ -60,6 +60,9 @@ class Simplex(HasRadius):
 
     def _start(self, like: PyTree) -> PyTree:
         return self.lmo(super()._start(like))
+
+    def _centre(self, like: PyTree) -> PyTree:
+        return full_like(like, self.radius / self._numbering(like).shape[1])
 
     def _lmo(self, direction: Array) -> Array:
         numbering = self._numbering(direction)
@@ -128,6 +131,9 @@ class SubSimplex(HasRadius):
 
     def _numbering(self, like: PyTree) -> "StarNumbering":
         return StarNumbering(self, joined(like)[0].size, signs=(1,))
+
+    def _centre(self, like: PyTree) -> PyTree:
+        return full_like(like, self.radius / (joined(like)[0].size + 1))
 
     def _lmo(self, direction: Array) -> Array:
         return self._numbering(direction).lmo(direction)

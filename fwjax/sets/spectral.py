@@ -150,6 +150,9 @@ class Fantope(ArraySet):
         return SizedFantope(self.k, len(joined(like)[0]))
 
     def _start(self, like: PyTree) -> PyTree:
+        return self._centre(like)
+
+    def _centre(self, like: PyTree) -> PyTree:
         return identity(like, self.k)
 
     def _lmo(self, direction: Array) -> Array:

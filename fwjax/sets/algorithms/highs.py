@@ -97,6 +97,7 @@ class Program:
                 return Verdict.EMPTY
             return Verdict.UNBOUNDED if result.status == UNBOUNDED else Verdict.UNKNOWN
         x, free = result.x, ~has_lower & ~has_upper
+        self.feasible_point = np.clip(x, self.lower, self.upper)
         slacks = [result.slack, (x - self.lower)[has_lower & ~has_upper]]
         slacks.append((self.upper - x)[has_upper & ~has_lower])
         total = abs(np.concatenate(slacks)).sum()
@@ -124,6 +125,40 @@ class Program:
             options={"primal_feasibility_tolerance": TIGHTEST},
         )
         return result.x[:size] * self.unit if result.status == OPTIMAL else np.full(size, np.nan)
+
+    def interior_point(self) -> np.ndarray:
+        """A point at which every inequality that can be strict is so; NaN on failure.
+
+        After Freund, Roundy and Todd, "Identifying the Set of Always-Active Constraints in a System
+        of Linear Inequalities by a Single Linear Program". The polytope is magnified by a free
+        factor t ≥ 1 about a feasible point, and the sum of the slacks, each counted up to 1, is
+        maximised. A large enough t brings every slack that can be positive up to 1.
+        """
+        size = len(self.reach)
+        if self.verdict != Verdict.COMPACT:
+            return np.full(size, np.nan)
+        unit_rows = sparse.eye_array(size, format="csr")
+        G = sparse.vstack([self.A[~self.equal], -unit_rows, unit_rows], format="csr")
+        h = np.concatenate([self.b[~self.equal], -self.lower, self.upper])
+        G, h = G[np.isfinite(h)], h[np.isfinite(h)]
+        count, equalities = len(h), self.A[self.equal]
+        slack = np.maximum(h - G @ self.feasible_point, 0)
+        # Each slack is measured against its range, so that none is lost in the rounding of x.
+        ranges = np.clip(abs(G) @ (self.reach / self.unit), 1e-6, 1e6)
+        # The variables are t·(x − feasible_point), the counted slacks, and t.
+        result = optimize.linprog(
+            np.concatenate([np.zeros(size), -np.ones(count), [0]]),
+            sparse.hstack([G, sparse.diags_array(ranges), sparse.csr_array(-slack[:, None])]),
+            np.zeros(count),
+            sparse.hstack([equalities, sparse.csr_array((equalities.shape[0], count + 1))]),
+            np.zeros(equalities.shape[0]),
+            bounds=[(None, None)] * size + [(0, 1)] * count + [(1, None)],
+            method="highs-ds",
+        )
+        if result.status != OPTIMAL:
+            return np.full(size, np.nan)
+        x = self.feasible_point + result.x[:size] / result.x[-1]
+        return np.clip(x, self.lower, self.upper) * self.unit
 
     def minimise(self, direction: np.ndarray) -> tuple[np.ndarray, float]:
         """A best vertex and a bound on how far its score lies above the least; NaN on failure."""

@@ -63,7 +63,7 @@ def _image_size(model: Model, layout: Layout) -> int:
 
 
 def _slots(model: Model, domain: Set, layout: Layout) -> int:
-    expanded = 0 if domain._rank_one and model.sampling is not None else layout.size
+    expanded = 0 if domain._atoms().rank_one and model.sampling is not None else layout.size
     # Tall data is large itself, so its images may take eight times as much.
     image = _image_size(model, layout)
     image = image // 8 if image > layout.size else image

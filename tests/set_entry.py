@@ -14,7 +14,7 @@ class Entry(NamedTuple):
     shape: tuple
     # `constraints(x, **params)`: the same set as CVXPY constraints on a variable of that shape.
     constraints: Callable
-    # Whether `_project_near`, and so a derivative through a solve, is offered.
+    # Whether a projection, and so a derivative through a solve, is offered.
     derivatives: bool = True
     # Changes to `params` that shrink the set to a single point, if any do.
     collapse: dict | None = None

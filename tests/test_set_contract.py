@@ -65,6 +65,12 @@ def nearest(name, point):
     return x.value
 
 
+def project_near(domain, y, x):
+    """The Euclidean projection of `y`, by the shortcut from `x` if the set has one."""
+    offered = domain._projection(y)
+    return domain.project(y) if offered.exact else offered.apply(y, x, jnp.ones_like(y))
+
+
 @functools.cache
 def batched(name):
     """The oracle on some directions and `contains` on some points, under `jit` and `vmap`."""
@@ -93,15 +99,17 @@ def as_solved(name):
         domain._check(cost)
         domain = cast(domain._bind(cost), cost.dtype)
         query = Query(None, jnp.int32(0), jnp.bool_(True))
-        blank = jax.eval_shape(lambda: domain._search(cost, query)[0])
+        blank = jax.eval_shape(lambda: domain._atoms().find(cost, query)[0])
         hint = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank)
-        atom, error = domain._search(cost, query._replace(hint=hint))
-        point = domain._mix(jax.tree.map(lambda leaf: leaf[None], atom), jnp.ones(1, cost.dtype))
+        atom, error = domain._atoms().find(cost, query._replace(hint=hint))
+        point = domain._atoms().combine(
+            jax.tree.map(lambda leaf: leaf[None], atom), jnp.ones(1, cost.dtype)
+        )
         try:
             diameter = domain.diameter(cost)
         except NotImplementedError:
             diameter = None
-        return point, domain._score(atom, cost), error, is_valid(domain), diameter
+        return point, domain._atoms().score(atom, cost), error, is_valid(domain), diameter
 
     return quick_jit(run)
 
@@ -193,7 +201,7 @@ def test_float64_fields_adopt_the_dtype_of_x(name):
     domain, x = entry.make(), jax.ShapeDtypeStruct(entry.shape, np.float32)
     assert jax.eval_shape(domain.lmo, x).dtype == np.float32
     if entry.derivatives:
-        assert jax.eval_shape(domain._project_near, x, x).dtype == np.float32
+        assert jax.eval_shape(functools.partial(project_near, domain), x, x).dtype == np.float32
 
 
 @functools.cache
@@ -202,7 +210,7 @@ def projection(name):
 
     def run(inputs, x, tangents, cotangent):
         def near(params, y):
-            return ENTRIES[name].build(**params)._project_near(y, x)
+            return project_near(ENTRIES[name].build(**params), y, x)
 
         value, linear = jax.linearize(near, *inputs)
         return value, linear(*tangents), jax.linear_transpose(linear, *inputs)(cotangent)
@@ -260,7 +268,7 @@ def test_projection_is_finite_at_ties_zeros_and_collapse(name):
 def test_a_missing_projection_says_so(name):
     x = jnp.zeros(ENTRIES[name].shape)
     with pytest.raises(NotImplementedError, match="no projection"):
-        ENTRIES[name].make()._project_near(x, x)
+        project_near(ENTRIES[name].make(), x, x)
 
 
 @over(lambda entry: entry.collapse)

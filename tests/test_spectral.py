@@ -129,8 +129,8 @@ def searcher(domain, sparse):
         if sparse:
             rows, cols = np.indices(direction.shape).reshape(2, -1)
             direction = SparseMatrix(rows, cols, direction.ravel(), direction.shape)
-        atom, error = domain._search(direction, Query(hint, jnp.int32(0), certify))
-        return atom, domain._score(atom, direction), error
+        atom, error = domain._atoms().find(direction, Query(hint, jnp.int32(0), certify))
+        return atom, domain._atoms().score(atom, direction), error
 
     def run(direction, hint=None, certify=False):
         hint = hint or RankOne(*(np.zeros(n, direction.dtype) for n in direction.shape))
@@ -182,7 +182,7 @@ def test_a_sparse_direction_is_never_dense_when_it_is_large():
     rows, cols = rng.integers(50, size=300), rng.integers(4000, size=300)
     direction = SparseMatrix(*map(jnp.asarray, (rows, cols, rng.normal(size=300))), shape)
     query = Query(None, jnp.int32(0), jnp.bool_(True))
-    search = jax.jit(NuclearBall(2.0)._search)
+    search = jax.jit(NuclearBall(2.0)._atoms().find)
     assert "50x4000" not in search.lower(direction, query).as_text()
     score = np.vdot(np.outer(*search(direction, query)[0]), direction.dense())
     assert score == pytest.approx(-2 * np.linalg.norm(direction.dense(), 2), rel=1e-13)

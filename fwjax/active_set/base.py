@@ -35,7 +35,7 @@ class OracleResult(NamedTuple):
     scores: Array  # ⟨gradient, atom⟩, shaped like the weights
     vertex: Array  # the index of the oracle's vertex in each block
     error: Array  # how far the least score may lie above the least over the whole set
-    sound: Array  # false if the oracle was beaten by a point that it had returned before
+    consistent: Array  # false if the oracle was beaten by a point that it had returned before
 
 
 class Store:
@@ -44,8 +44,10 @@ class Store:
     shape: tuple[int, int]
     # Scoring the stored atoms is cheaper than asking the oracle.
     caches_oracle = False
+    # The oracle's error is only an estimate, unless the query says `certify`.
+    estimates_error = False
 
-    def hold(self, x: Array) -> tuple[ActiveSet, Array]:
+    def from_point(self, x: Array) -> tuple[ActiveSet, Array]:
         """The active set of `x`, and whether the set vouches for `x`."""
         raise NotImplementedError
 
@@ -73,7 +75,7 @@ class Store:
     def moved(self, active: ActiveSet, shift: Array, size: Array) -> ActiveSet:
         return active._replace(weights=shifted(active.weights, shift, size))
 
-    def jumped(self, active: ActiveSet, index: Array) -> ActiveSet:
+    def at_vertex(self, active: ActiveSet, index: Array) -> ActiveSet:
         """All weight on one vertex, given as an index for each block."""
         return active._replace(weights=one_hot(index, active.weights))
 

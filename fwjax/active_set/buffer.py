@@ -30,7 +30,7 @@ from fwjax.sets.base import Query, Set, feasibility_tol
 
 def atom_shapes(domain: Set, layout: Layout) -> PyTree:
     query = Query(None, jnp.int32(0), jnp.bool_(True))
-    return jax.eval_shape(lambda: domain._search(layout.zeros(), query)[0])
+    return jax.eval_shape(lambda: domain._atoms().find(layout.zeros(), query)[0])
 
 
 class BufferStore(Store):
@@ -38,24 +38,25 @@ class BufferStore(Store):
 
     def __init__(self, domain: Set, layout: Layout, slots: int) -> None:
         self.domain, self.layout = domain, layout
-        self.shape = (1, slots)
+        self.atoms, self.shape = domain._atoms(), (1, slots)
+        self.estimates_error = self.atoms.estimates_error
 
-    def hold(self, x: Array) -> tuple[ActiveSet, Array]:
+    def from_point(self, x: Array) -> tuple[ActiveSet, Array]:
         slots = self.shape[1]
         atoms = jax.tree.map(
             lambda leaf: jnp.zeros((slots - 1, *leaf.shape), leaf.dtype),
             atom_shapes(self.domain, self.layout),
         )
         first = jnp.arange(slots) == 0
-        feasible = self.domain._known_to_contain(self.layout.unflatten(x))
+        feasible = self.atoms.is_feasible(self.layout.unflatten(x))
         active = ActiveSet(first[None].astype(x.dtype), x, atoms, first, jnp.int32(1))
         return active, jnp.bool_(False) if feasible is None else feasible
 
-    def holds_all(self, active: ActiveSet) -> Array:
+    def contains_atoms(self, active: ActiveSet) -> Array:
         """Whether the set, which must be able to tell, contains every stored atom."""
 
         def contains(x: Array) -> Any:
-            return self.domain._known_to_contain(self.layout.unflatten(x))
+            return self.atoms.is_feasible(self.layout.unflatten(x))
 
         def check(carry: tuple) -> tuple:
             return carry[0] + 1, contains(self._expand(self._atom(active, carry[0])))
@@ -65,7 +66,7 @@ class BufferStore(Store):
         return loop(lambda carry: carry[1] & (carry[0] < count), check, start)[1]
 
     def gradient(self, model: Model, loss_grad: Array) -> Any:
-        if self.domain._rank_one and model.sampling is not None:
+        if self.atoms.rank_one and model.sampling is not None:
             return model.sampling.scattered(loss_grad)
         return self.layout.unflatten(model.gradient(loss_grad))
 
@@ -75,27 +76,29 @@ class BufferStore(Store):
             first = dot(gradient.values, anchor)
         else:
             first = dot(flatten(gradient), _anchor(active))
-        others = jax.vmap(lambda atom: self.domain._score(atom, gradient))(active.atoms)
+        others = jax.vmap(lambda atom: self.atoms.score(atom, gradient))(active.atoms)
         return _padded(jnp.concatenate([first[None], others]), active)
 
     def call_oracle(self, active: ActiveSet, gradient: Any, query: Query) -> OracleResult:
         hint = self._atom(active, jnp.asarray(active.newest))
-        atom, error = self._search(gradient, query._replace(hint=hint))
-        score = self.domain._score(atom, gradient)
+        atom, error = self._find(gradient, query._replace(hint=hint))
+        score = self.atoms.score(atom, gradient)
         # A non-finite atom shows in the score, and must not spoil x from a slot without weight.
         atom = jax.tree.map(finite_or_zero, atom)
         active, scores, slot = self._insert(active, self.scores(active, gradient)[0], atom, score)
         lead = score - jnp.min(scores)
-        sound = ~(lead > error + self._score_rounding(active, gradient, atom, scores))
-        if not self.domain._trusted and not self.domain._estimates_error:
+        consistent = ~(lead > error + self._score_rounding(active, gradient, atom, scores))
+        if not self.atoms.known_to_minimise and not self.atoms.estimates_error:
             # An oracle that maximises may repeat its first answer, which nothing else could beat.
             alone = (slot == 0) & (jnp.sum(jnp.asarray(active.filled)) == 1)
-            sound &= when(alone, lambda _: self._beats_a_rival(active, gradient, query), sound)
-        if self.domain._estimates_error:
-            sound |= ~query.certify
-        return OracleResult(active, scores, slot[None], jnp.maximum(error - lead, 0), sound)
+            consistent &= when(
+                alone, lambda _: self._beats_a_rival(active, gradient, query), consistent
+            )
+        if self.atoms.estimates_error:
+            consistent |= ~query.certify
+        return OracleResult(active, scores, slot[None], jnp.maximum(error - lead, 0), consistent)
 
-    def _search(self, gradient: Any, query: Query) -> tuple[PyTree, Array]:
+    def _find(self, gradient: Any, query: Query) -> tuple[PyTree, Array]:
         """The oracle's answer. It is spared NaN, which could hang it, and a zero direction."""
         values = gradient.values if isinstance(gradient, SparseMatrix) else flatten(gradient)
 
@@ -105,7 +108,7 @@ class BufferStore(Store):
                 direction = select(
                     jnp.any(values != 0), gradient, jax.tree.map(jnp.ones_like, gradient)
                 )
-            atom, error = self.domain._search(direction, query)
+            atom, error = self.atoms.find(direction, query)
             return atom, jnp.asarray(error, values.dtype)
 
         failure = query.hint, jnp.full((), jnp.nan, values.dtype)
@@ -117,13 +120,13 @@ class BufferStore(Store):
         # Oracles such as shortest paths may never have been meant for negative costs.
         other = jnp.where(jnp.all(flat >= 0), pseudo_random(flat.size, flat.dtype) + 0.1, -flat)
         query = query._replace(hint=self._atom(active, jnp.int32(1)))
-        rival = self._expand(self.domain._search(self.layout.unflatten(other), query)[0])
+        rival = self._expand(self.atoms.find(self.layout.unflatten(other), query)[0])
         reach = dot(abs(flat), abs(rival) + abs(_anchor(active)))
         return ~(dot(flat, _anchor(active) - rival) > feasibility_tol(flat) ** 0.5 * reach)
 
     def _score_rounding(self, active: ActiveSet, gradient: Any, atom: Any, scores: Array) -> Array:
         """Far more than rounding explains, so that only a wrong oracle exceeds it."""
-        if self.domain._rank_one:
+        if self.atoms.rank_one:
             return jnp.array(jnp.inf, scores.dtype)
         reach = dot(abs(flatten(gradient)), abs(self._expand(atom)) + abs(_anchor(active)))
         return feasibility_tol(scores) ** 0.5 * (reach + jnp.max(abs(scores)))
@@ -133,7 +136,7 @@ class BufferStore(Store):
     ) -> tuple[ActiveSet, Array, Array]:
         """Find `atom` among the slots, or give it one, without moving x."""
         weights, filled = active.weights[0], jnp.asarray(active.filled)
-        is_anchor = False if self.domain._rank_one else _same(self._expand(atom), _anchor(active))
+        is_anchor = False if self.atoms.rank_one else _same(self._expand(atom), _anchor(active))
         stored = jax.vmap(lambda other: _same(atom, other))(active.atoms)
         matches = filled & jnp.concatenate([jnp.array([is_anchor]), stored])
         known = jnp.any(matches)
@@ -167,27 +170,29 @@ class BufferStore(Store):
 
     def _expand(self, atom: PyTree) -> Array:
         stacked = jax.tree.map(lambda leaf: leaf[None], atom)
-        return flatten(self.domain._mix(stacked, jnp.ones(1, self.layout.dtype)))
+        return flatten(self.atoms.combine(stacked, jnp.ones(1, self.layout.dtype)))
 
     def point(self, active: ActiveSet) -> Array:
         return self.displacement(active, active.weights)
 
     def displacement(self, active: ActiveSet, shift: Array) -> Array:
-        return shift[0, 0] * _anchor(active) + flatten(self.domain._mix(active.atoms, shift[0, 1:]))
+        return shift[0, 0] * _anchor(active) + flatten(
+            self.atoms.combine(active.atoms, shift[0, 1:])
+        )
 
     def images(self, model: Model, active: ActiveSet, index: Array) -> Image:
         atoms = self._atom(active, jnp.maximum(index, 1))
         anchored = (index == 0)[:, None]
-        if self.domain._rank_one and model.sampling is not None:
+        if self.atoms.rank_one and model.sampling is not None:
             images = jax.vmap(model.sampling.times_rank_one)(atoms.left, atoms.right)
             return jnp.where(anchored, model.image_of(_anchor(active)), images)
         points = jnp.where(anchored, _anchor(active), jax.vmap(self._expand)(atoms))
         return jax.vmap(model.image_of)(points)
 
-    def jumped(self, active: ActiveSet, index: Array) -> ActiveSet:
+    def at_vertex(self, active: ActiveSet, index: Array) -> ActiveSet:
         # The old anchor may be infeasible, so the oracle's vertex takes its place.
         vertex = self._expand(self._atom(active, jnp.maximum(index[0], 1)))
-        return self.hold(jnp.where(index[0] == 0, _anchor(active), vertex))[0]
+        return self.from_point(jnp.where(index[0] == 0, _anchor(active), vertex))[0]
 
 
 def _anchor(active: ActiveSet) -> Array:

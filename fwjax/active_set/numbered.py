@@ -17,7 +17,7 @@ class NumberedStore(Store):
         self.numbering, self.layout = numbering, layout
         self.shape = numbering.shape
 
-    def hold(self, x: Array) -> tuple[ActiveSet, Array]:
+    def from_point(self, x: Array) -> tuple[ActiveSet, Array]:
         weights, feasible = self.numbering.decompose(x)
         weights = weights.astype(x.dtype)
         point = self.numbering.snap(x, weights) if self.numbering.stores_point else None
@@ -50,8 +50,8 @@ class NumberedStore(Store):
         if active.point is None:
             return super().moved(active, shift, size)
         x = active.point + size * self.displacement(active, shift)
-        return self.hold(self.numbering.snap(x, shifted(active.weights, shift, size)))[0]
+        return self.from_point(self.numbering.snap(x, shifted(active.weights, shift, size)))[0]
 
-    def jumped(self, active: ActiveSet, index: Array) -> ActiveSet:
+    def at_vertex(self, active: ActiveSet, index: Array) -> ActiveSet:
         weights = one_hot(index, active.weights)
         return ActiveSet(weights, None if active.point is None else self.numbering.combine(weights))

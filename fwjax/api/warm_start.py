@@ -49,7 +49,7 @@ def inherited(problem: Problem, warm: Solution, cold: Start) -> Start:
     """As much of the earlier active set as is sure to lie in this set."""
     store, old, calls = problem.store, warm.active_set, cold.oracle_calls
     x = flatten(warm.x).astype(problem.layout.dtype)
-    active, feasible = store.hold(x)
+    active, feasible = store.from_point(x)
     alike = jax.tree.structure(old) == jax.tree.structure(active) and all(
         (a.shape, a.dtype) == (b.shape, b.dtype)
         for a, b in zip(jax.tree.leaves(old), jax.tree.leaves(active), strict=True)
@@ -64,7 +64,7 @@ def inherited(problem: Problem, warm: Solution, cold: Start) -> Start:
         # Atoms of another set would falsify the gap, and equal numbers do not prove an equal set.
         same = _usable(warm) & (warm.memory.checksum == problem.checksum)
         if _vouches(problem):
-            same &= feasible & store.holds_all(old)
+            same &= feasible & store.contains_atoms(old)
         else:
             calls += same
             same = when(same, lambda _: _answers_as_before(store, warm, x), same)
@@ -130,7 +130,7 @@ def _cold_gap(problem: Problem, cold: ActiveSet, warm: Image, enough: Array) -> 
 
 
 def _vouches(problem: Problem) -> bool:
-    return jax.eval_shape(problem.domain._known_to_contain, problem.layout.zeros()) is not None
+    return jax.eval_shape(problem.domain._atoms().is_feasible, problem.layout.zeros()) is not None
 
 
 def _answers_as_before(store: BufferStore, warm: Solution, x: Array) -> Array:
@@ -143,7 +143,7 @@ def _answers_as_before(store: BufferStore, warm: Solution, x: Array) -> Array:
     least = jnp.min(answer.scores)
     gap = dot(gradient, x) - least + answer.error
     margin = feasibility_tol(x) * (dot(abs(gradient), abs(x)) + abs(least))
-    return answer.sound & (abs(gap - warm.gap) < margin)
+    return answer.consistent & (abs(gap - warm.gap) < margin)
 
 
 def _magnitude(problem: Problem, image: Image, clock: Array) -> tuple[Array, Array, Array]:

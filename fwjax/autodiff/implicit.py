@@ -79,7 +79,7 @@ def _tangents(
     layout: Layout, by_model: _Variation, by_domain: _Variation, x: Array, usable: Array
 ) -> tuple[Array, Array]:
     model, domain = by_model.tree, by_domain.tree
-    gradient = _gradient(model, x)
+    gradient, like = _gradient(model, x), layout.zeros()
     value_change = by_model.of(lambda varied: varied.evaluate(varied.image_of(x))[0], x[0])
 
     def total(variations: list[_Variation], like: Array) -> Array:
@@ -99,7 +99,7 @@ def _tangents(
 
     def projection(varied: Set, x: Array, y: Array, steps: Array) -> Array:
         points = map(layout.unflatten, (y, lax.stop_gradient(x), steps))
-        return flatten(varied._project_scaled(*points))
+        return flatten(varied._projection(like).apply(*points))
 
     try:
         jax.eval_shape(projection, domain, x, x, x)
@@ -111,14 +111,14 @@ def _tangents(
         return no_change_of_x(reason), value_change
 
     def choose_steps(model: Model, domain: Set, x: Array, gradient: Array) -> StepSizes:
-        blocks = domain._metrics(layout.unflatten(x))
+        blocks = domain._projection(like).factors
         return step_sizes(model, blocks, functools.partial(projection, domain, x), x, gradient)
 
     fixed = lax.stop_gradient((model, domain, x, gradient))
     steps = sequential_vmap(choose_steps, unless_shared=True)(*fixed)
     gradient = steps.gradient + (gradient - lax.stop_gradient(gradient))
     y = x - steps.sizes * gradient
-    if not domain._projects_exactly:
+    if not domain._projection(like).exact:
         y = first_order_only(y, f"{type(domain).__name__} offers first derivatives of sol.x only")
     moved = by_domain.of(lambda varied: projection(varied, x, y, steps.sizes), x)
     if by_domain.tangents:

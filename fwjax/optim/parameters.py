@@ -29,7 +29,7 @@ def moved_inside(domain: Set, x: Array, wanted: Any = True) -> Array:
             return domain.lmo(-x).astype(x.dtype)
 
     def check(x: Array) -> Array:
-        inside = _constant(domain)._known_to_contain(_constant(x))
+        inside = _constant(domain)._atoms().is_feasible(_constant(x))
         return move(x) if inside is None else when(~inside, move, x, differentiable=True)
 
     return check(x) if wanted is True else when(wanted, check, x, differentiable=True)

@@ -71,7 +71,7 @@ def match(name: str, prefix: PyTree, params: PyTree) -> tuple[list[Leaf], Any]:
                 is_parameter = _is_parameter(part, in_dataclass)
                 yield Leaf(f"params{place}", part, node if nodes is None else None, is_parameter)
             elif list(nodes) == [GetAttrKey("value")]:
-                yield from walk(*nodes.values(), part, place, in_dataclass)
+                yield from walk(nodes[GetAttrKey("value")], part, place, in_dataclass)
             else:
                 raise mismatch(f"params{place} is a leaf, but {name}{place} is not")
             return

@@ -9,7 +9,7 @@ from jax import Array
 from fwjax._support.arrays import as_number, as_point, check_scalar
 from fwjax._support.hoist import Opaque, hoist
 from fwjax._support.module import Condition, Number, PyTree, non_negative
-from fwjax.sets.base import Query, shaped_like
+from fwjax.sets.base import Atoms, Query, shaped_like
 from fwjax.sets.oracle import JaxSet, TracedOracle
 
 
@@ -30,8 +30,6 @@ class ApproximateOracle(JaxSet):
     delta: Number | None
     schedule: Callable | None
 
-    _scalars = ("delta",)
-
     def __init__(
         self, lmo: Callable, delta: Number | Callable, contains: Callable | None = None
     ) -> None:
@@ -48,7 +46,7 @@ class ApproximateOracle(JaxSet):
 
     def _check(self, like: PyTree) -> None:
         if self.schedule is None:
-            super()._check(like)
+            check_scalar("delta", self.delta)
 
     def _answer(self, direction: PyTree, step: Array) -> tuple[PyTree, Array]:
         delta = self.delta if self.schedule is None else self.schedule(step)
@@ -61,8 +59,8 @@ class ApproximateOracle(JaxSet):
     def lmo(self, direction: PyTree) -> PyTree:
         return self._answer(as_point("direction", direction), jnp.int32(0))[0]
 
-    def _search(self, direction: PyTree, query: Query) -> tuple[PyTree, Array]:
-        return self._answer(direction, query.step)
+    def _atoms(self) -> Atoms:
+        return ApproximateAtoms(self)
 
     def _bind(self, like: PyTree) -> "TracedApproximateOracle":
         member = None if self.member is None else hoist(self.contains, like)
@@ -75,12 +73,22 @@ class TracedApproximateOracle(TracedOracle):
     def lmo(self, direction: PyTree) -> PyTree:
         return self.oracle(direction, jnp.int32(0))[0]
 
-    def _search(self, direction: PyTree, query: Query) -> tuple[PyTree, Array]:
-        return self.oracle(direction, jnp.asarray(query.step, jnp.int32))
+    def _answer(self, direction: PyTree, step: Array) -> tuple[PyTree, Array]:
+        return self.oracle(direction, jnp.asarray(step, jnp.int32))
 
-    def _allowance(self) -> Array:
+    def _atoms(self) -> Atoms:
+        return ApproximateAtoms(self, known_to_minimise=True)
+
+    def _max_error(self) -> Array:
         return self.oracle(self.like, jnp.int32(0))[1]
 
     def _conditions(self) -> Iterable[Condition]:
-        yield non_negative("delta", self._allowance())
+        yield non_negative("delta", self._max_error())
         yield from super()._conditions()
+
+
+class ApproximateAtoms(Atoms):
+    """Points from an approximate oracle, whose error is the δ of the current step."""
+
+    def find(self, direction: PyTree, query: Query) -> tuple[PyTree, Array]:
+        return self.domain._answer(direction, query.step)

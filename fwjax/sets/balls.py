@@ -1,29 +1,15 @@
 """The ℓ2 and ℓp balls."""
 
-from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax._support.arrays import as_number
-from fwjax._support.module import Condition, Number
+from fwjax._support.module import Number, non_negative
 from fwjax._support.numerics import norm, normalised
 from fwjax.sets.algorithms.p_norm import exponent, lp_norm, lp_reach, project_lp, steepest
-from fwjax.sets.base import HasRadius, Metric, feasibility_tol
-
-
-class HasExponent(HasRadius):
-    """The conversion and check of the fields `radius` and `p`."""
-
-    _scalars: ClassVar[tuple[str, ...]] = ("radius", "p")
-
-    def _converted(self) -> dict[str, Any]:
-        return super()._converted() | {"p": as_number("p", self.p)}  # type: ignore[attr-defined]
-
-    def _conditions(self) -> Iterable[Condition]:
-        yield from super()._conditions()
-        yield exponent("p", self.p)  # type: ignore[attr-defined]
+from fwjax.sets.array_set import ArraySet
+from fwjax.sets.base import Metric, feasibility_tol
 
 
 def _onto_lp_ball(y: Array, steps: Array, radius: Any, p: Any) -> Array:
@@ -31,7 +17,7 @@ def _onto_lp_ball(y: Array, steps: Array, radius: Any, p: Any) -> Array:
     return project_lp(y.ravel(), radius, p, weights).reshape(y.shape)
 
 
-class L2Ball(HasRadius):
+class L2Ball(ArraySet):
     """{x : ‖x‖₂ ≤ radius}.
 
     >>> fw.L2Ball(10.0).lmo([3, -4]).round().tolist()
@@ -40,6 +26,7 @@ class L2Ball(HasRadius):
 
     radius: Number = 1.0
 
+    _scalars = {"radius": non_negative}
     _metric = Metric.DIAGONAL_CURVED
 
     def _lmo(self, direction: Array) -> Array:
@@ -48,21 +35,20 @@ class L2Ball(HasRadius):
     def _contains(self, x: Array) -> Array:
         return norm(x) <= self.radius * (1 + feasibility_tol(x))
 
-    def _project(self, y: Array) -> Array:
+    def _project(self, y: Array, steps: Array | None = None) -> Array:
+        if steps is not None:
+            return _onto_lp_ball(y, steps, self.radius, jnp.asarray(2, y.dtype))
         length = norm(lax.stop_gradient(y))
         inside = length <= self.radius
         # Constants stand in where this branch is unused, so that its derivative stays finite.
         unit = jnp.where(inside, 1, y) / jnp.where(inside, 1, length)
         return jnp.where(inside, y, self.radius * unit / jnp.sqrt(jnp.sum(unit**2)))
 
-    def _project_weighted(self, y: Array, steps: Array) -> Array:
-        return _onto_lp_ball(y, steps, self.radius, jnp.asarray(2, y.dtype))
-
     def _diameter(self, like: Array) -> Array:
         return 2 * self.radius
 
 
-class LpBall(HasExponent):
+class LpBall(ArraySet):
     """{x : ‖x‖ₚ ≤ radius} for 1 ≤ p ≤ ∞.
 
     `L1Ball` and `Box` are the same sets as p = 1 and p = ∞, and are solved faster.
@@ -74,6 +60,7 @@ class LpBall(HasExponent):
     radius: Number = 1.0
     p: Number = 2.0
 
+    _scalars = {"radius": non_negative, "p": exponent}
     _metric = Metric.DIAGONAL_CURVED
 
     def _lmo(self, direction: Array) -> Array:
@@ -82,11 +69,10 @@ class LpBall(HasExponent):
     def _contains(self, x: Array) -> Array:
         return lp_norm(x.ravel(), self.p)[0] <= self.radius * (1 + feasibility_tol(x))
 
-    def _project(self, y: Array) -> Array:
+    def _project(self, y: Array, steps: Array | None = None) -> Array:
+        if steps is not None:
+            return _onto_lp_ball(y, steps, self.radius, self.p)
         return project_lp(y.ravel(), self.radius, self.p, jnp.ones((), y.dtype)).reshape(y.shape)
-
-    def _project_weighted(self, y: Array, steps: Array) -> Array:
-        return _onto_lp_ball(y, steps, self.radius, self.p)
 
     def _diameter(self, like: Array) -> Array:
         return 2 * self.radius * lp_reach(like.size, self.p)

@@ -1,7 +1,7 @@
-"""What a set must do (`lmo`) and what it may declare that it can do."""
+"""`Set`, and the small classes through which a set offers the solver more than its `lmo`."""
 
 import enum
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from fwjax._support.arrays import as_number, as_point, check_scalar
-from fwjax._support.module import Condition, Module, PyTree, cast, non_negative
-from fwjax._support.numerics import dot, epsilon, own_conventions
+from fwjax._support.module import Module, PyTree
+from fwjax._support.numerics import dot, epsilon
 from fwjax.sets.numbering import Numbering
 
 
@@ -19,8 +18,8 @@ class Query(NamedTuple):
     """What the solver tells an oracle besides the direction."""
 
     hint: PyTree  # the atom of the previous call, or zeros; None when only shapes are asked for
-    step: Array  # the step counter, for scheduled accuracy
-    certify: Array  # the answer may end the run, so its error must be a proven bound
+    step: Array  # the step counter, for an accuracy that follows a schedule
+    certify: Array  # whether the answer may end the run, so that its error must be a proven bound
 
 
 class RankOne(NamedTuple):
@@ -34,8 +33,25 @@ class Metric(enum.Enum):
     """The metrics in which a set can project."""
 
     EUCLIDEAN = enum.auto()
-    DIAGONAL = enum.auto()  # any diagonal one, on a polytope
+    DIAGONAL = enum.auto()  # Σ (x − y)² / steps for any positive steps, on a polytope
     DIAGONAL_CURVED = enum.auto()  # the same, on a set whose boundary may be curved
+
+
+class Projection(NamedTuple):
+    """The projection on a set, in the form that derivatives of a solution need.
+
+    Attributes:
+        apply: `apply(y, x, steps)` is the point of the set that minimises Σ (· − y)² / steps.
+            `x` is that point to the accuracy of a solve, without derivatives, and may be used to
+            find the face quickly.
+        factors: the number of variables and the metric of each factor of the set. Within a
+            Euclidean factor all `steps` are equal.
+        exact: false if `apply` has only the value and the first derivative of the projection.
+    """
+
+    apply: Callable[[PyTree, PyTree, PyTree], PyTree]
+    factors: list[tuple[int, Metric]]
+    exact: bool = True
 
 
 def feasibility_tol(x: Array) -> float:
@@ -66,18 +82,8 @@ class Set(Module):
     [-2.0, -2.0]
     """
 
-    # Atoms are `RankOne`, and `_search` and `_score` also take a `SparseMatrix` as the direction.
-    _rank_one: ClassVar[bool] = False
-    # The error that `_search` reports is proven only when the query says `certify`.
-    _estimates_error: ClassVar[bool] = False
-    # `_check` compares the fields' values with the size of x, so it is to run before tracing.
+    # Whether `_check` also reads the fields' values, and so has to run before they are traced.
     _checks_values: ClassVar[bool] = False
-    # Its oracle is known to minimise, or is probed by its own conditions.
-    _trusted: ClassVar[bool] = False
-    # The names of the fields that must be single numbers.
-    _scalars: ClassVar[tuple[str, ...]] = ()
-    # Whether `_project_scaled` takes a step size for each coordinate.
-    _metric: ClassVar[Metric] = Metric.EUCLIDEAN
 
     def lmo(self, direction: PyTree) -> PyTree:
         """A point v of C that minimises ⟨direction, v⟩, shaped like `direction`."""
@@ -95,50 +101,23 @@ class Set(Module):
         """The Euclidean diameter, or an upper bound on it, for points shaped like `like`."""
         raise NotImplementedError(f"{type(self).__name__} does not know its diameter")
 
-    def _known_to_contain(self, x: PyTree) -> Array | None:
-        """`contains(x)`, or None if the set cannot tell."""
-        try:
-            return jnp.all(jnp.asarray(self.contains(x)))
-        except NotImplementedError:
-            return None
-
-    def _project_near(self, y: PyTree, x: PyTree) -> PyTree:
-        """A map with the value and first derivative, in `y` and the fields, of the projection.
-
-        `x` is the projection of `y` to the accuracy of a solve, and carries no derivative.
-        """
-        return self.project(y)
-
-    def _project_scaled(self, y: PyTree, x: PyTree, steps: PyTree) -> PyTree:
-        """`_project_near` in the metric Σ (x − y)² / steps, which is one that `_metrics` allows."""
-        return self._project_near(y, x)
-
-    def _metrics(self, like: PyTree) -> list[tuple[int, Metric]]:
-        """The number of variables and the metric of each factor of the set."""
-        return [(sum(map(jnp.size, jax.tree.leaves(like))), self._metric)]
-
-    @property
-    def _projects_exactly(self) -> bool:
-        """Whether `_project_near` is the projection itself, and so has higher derivatives too."""
-        return type(self)._project_near is Set._project_near
-
-    def _shape(self) -> tuple[int, ...] | None:
-        """The shape of a point, if the fields fix it."""
-        return None
+    # A solve first settles the shape of x. `like` is a point of that shape and dtype.
 
     def _template(self, dtype: Any) -> PyTree | None:
         """Zeros shaped like a point, if the fields fix its shape."""
-        shape = self._shape()
-        return None if shape is None else jnp.zeros(shape, dtype)
+        return None
 
     def _check(self, like: PyTree) -> None:
         """Raise ValueError if points cannot be shaped like `like`."""
-        for name in self._scalars:
-            check_scalar(name, getattr(self, name))
 
     def _bind(self, like: PyTree) -> "Set":
-        """The set as a solve uses it, with the values that its functions close over as leaves."""
+        """The set as one solve uses it, after any work that is needed only once.
+
+        That may be a factorisation, or tracing a user's function to find what it closes over.
+        """
         return self
+
+    # Then it picks a start, unless it was given one.
 
     def _start(self, like: PyTree) -> PyTree:
         """Where to start without `x0`. If infeasible, it only feeds a first oracle call."""
@@ -152,116 +131,56 @@ class Set(Module):
         """
         return None
 
+    # All else goes through three small classes.
+
     def _numbering(self, like: PyTree) -> Numbering | None:
-        """The vertices by number, if they can be numbered."""
+        """The vertices by number, if they can be numbered. Then no atom needs to be stored."""
         return None
 
-    # Without a numbering the solver stores atoms. A set with a compact form for them, or an
-    # inexact oracle, overrides these three.
+    def _atoms(self) -> "Atoms":
+        """How to call the oracle and store its answers, where there is no numbering."""
+        return Atoms(self)
 
-    def _search(self, direction: Any, query: Query) -> tuple[PyTree, Array | float]:
-        """The oracle's atom, and how far its score may lie above the least."""
-        return shaped_like(self.lmo(direction), direction), 0.0
+    def _projection(self, like: PyTree) -> Projection:
+        """The projection through which a solution is differentiated."""
+        size = sum(map(jnp.size, jax.tree.leaves(like)))
+        return Projection(lambda y, x, steps: self.project(y), [(size, Metric.EUCLIDEAN)])
 
-    def _score(self, atom: PyTree, direction: Any) -> Array:
+
+class Atoms:
+    """A set's oracle, and the form in which its answers are stored.
+
+    Here an atom is the point that `lmo` returns. A subclass may store something smaller, such as
+    a permutation or two vectors, or call an oracle that is not exact.
+    """
+
+    # Whether atoms are `RankOne`. Then `find` and `score` also take a `SparseMatrix` as direction.
+    rank_one = False
+    # Whether the error that `find` reports is only an estimate, unless the query says `certify`.
+    estimates_error = False
+
+    def __init__(self, domain: Any, known_to_minimise: bool = False) -> None:
+        self.domain = domain
+        # Where this is false, the solver checks that the oracle does not maximise by mistake.
+        self.known_to_minimise = known_to_minimise
+
+    def find(self, direction: Any, query: Query) -> tuple[PyTree, Array | float]:
+        """The oracle's atom, and how far its score may lie above the least over the set."""
+        return shaped_like(self.domain.lmo(direction), direction), 0.0
+
+    def score(self, atom: PyTree, direction: Any) -> Array:
         """⟨direction, atom⟩."""
         return dot(ravel_pytree(direction)[0], ravel_pytree(atom)[0])
 
-    def _mix(self, atoms: PyTree, weights: Array) -> PyTree:
+    def combine(self, atoms: PyTree, weights: Array) -> PyTree:
         """Σ weights[i] · atoms[i] as a point, for atoms stacked along a leading axis."""
         return jax.tree.map(
             lambda leaf: dot(weights, leaf.reshape(len(leaf), -1)).reshape(leaf.shape[1:]), atoms
         )
 
-
-class ArraySet(Set):
-    """A set that computes on one array: a pytree is joined into a vector, an array keeps its shape.
-
-    Subclasses write `_lmo`, `_contains` and so on, which see the array and fields of one dtype.
-    """
-
-    _trusted = True
-
-    def _lmo(self, direction: Array) -> Array:
-        raise NotImplementedError
-
-    def _contains(self, x: Array) -> Array:
-        return Set.contains(self, x)
-
-    def _project(self, y: Array) -> Array:
-        return Set.project(self, y)
-
-    def _project_weighted(self, y: Array, steps: Array) -> Array:
-        raise NotImplementedError
-
-    def _project_scaled(self, y: PyTree, x: PyTree, steps: PyTree) -> PyTree:
-        if self._metric == Metric.EUCLIDEAN:
-            return self._project_near(y, x)
-        domain, array, split = self._prepare("y", y)
-        return split(domain._project_weighted(array, joined(steps)[0]))
-
-    def _diameter(self, like: Array) -> Array:
-        return Set.diameter(self, like)
-
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        """Raise ValueError if a point cannot have this shape."""
-
-    def _check(self, like: PyTree) -> None:
-        super()._check(like)
-        self._check_shape(joined(like)[0].shape)
-
-    def _centre(self, like: PyTree) -> PyTree:
-        return full_like(like, 0)  # right for every set that is symmetric about the origin
-
-    def _prepare(self, name: str, value: PyTree) -> tuple[Any, Array, Any]:
-        array, split = joined(as_point(name, value))
-        self._check(array)
-        return cast(self, array.dtype), array, split
-
-    @own_conventions()
-    def lmo(self, direction: PyTree) -> PyTree:
-        domain, array, split = self._prepare("direction", direction)
-        return split(domain._lmo(array))
-
-    @own_conventions()
-    def contains(self, x: PyTree) -> Array:
-        domain, array, _ = self._prepare("x", x)
-        return domain._contains(array)
-
-    @own_conventions()
-    def project(self, y: PyTree) -> PyTree:
-        domain, array, split = self._prepare("y", y)
-        return split(domain._project(array))
-
-    @own_conventions()
-    def diameter(self, like: PyTree) -> Array:
-        domain, array, _ = self._prepare("like", like)
-        return domain._diameter(array)
-
-
-class HasRadius(ArraySet):
-    """The conversion and check of a `radius` field, for the sets that have one."""
-
-    _scalars: ClassVar[tuple[str, ...]] = ("radius",)
-
-    def _converted(self) -> dict[str, Any]:
-        return {"radius": as_number("radius", self.radius)}  # type: ignore[attr-defined]
-
-    def _conditions(self) -> Iterable[Condition]:
-        yield non_negative("radius", self.radius)  # type: ignore[attr-defined]
-
-
-def joined(tree: PyTree) -> tuple[Array, Any]:
-    """`tree` as one array, and the function that undoes this."""
-    leaves, structure = jax.tree.flatten(tree)
-    if len(leaves) == 1:
-        shape = leaves[0].shape
-        return leaves[0], lambda array: jax.tree.unflatten(structure, [array.reshape(shape)])
-    return ravel_pytree(tree)
-
-
-def full_like(like: PyTree, values: Any) -> PyTree:
-    """A point shaped and typed like `like`, from one number or from a number for each entry."""
-    array, split = joined(like)
-    flat = jnp.broadcast_to(jnp.ravel(jnp.asarray(values, array.dtype)), (array.size,))
-    return split(flat.reshape(array.shape))
+    def is_feasible(self, x: PyTree) -> Array | None:
+        """Whether a point that the oracle did not give lies in the set; None if it cannot tell."""
+        try:
+            return jnp.all(jnp.asarray(self.domain.contains(x)))
+        except NotImplementedError:
+            return None

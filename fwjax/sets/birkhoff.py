@@ -13,7 +13,8 @@ from fwjax._support.control import loop, repeat
 from fwjax._support.module import PyTree, Record, static
 from fwjax._support.numerics import dot, epsilon, unit_scale
 from fwjax._support.sharding import untyped
-from fwjax.sets.base import ArraySet, Query, feasibility_tol, full_like, joined
+from fwjax.sets.array_set import ArraySet, full_like, joined
+from fwjax.sets.base import Atoms, Projection, Query, feasibility_tol
 
 
 class Permutation(Record):
@@ -54,21 +55,8 @@ class Birkhoff(ArraySet):
         columns = _assign(_square(direction))
         return jax.nn.one_hot(columns, len(columns), dtype=direction.dtype).reshape(direction.shape)
 
-    def _search(self, direction: PyTree, query: Query) -> tuple[Permutation, Array]:
-        array = joined(direction)[0]
-        atom = Permutation(_assign(_square(array)), array.shape, jax.tree.structure(direction))
-        # A permutation's score reads only n entries, and so could miss a NaN.
-        return atom, jnp.where(jnp.isfinite(array).all(), 0, jnp.nan).astype(array.dtype)
-
-    def _score(self, atom: Permutation, direction: PyTree) -> Array:
-        costs = _square(joined(direction)[0])
-        return costs[jnp.arange(len(costs)), atom.columns].sum()
-
-    def _mix(self, atoms: Permutation, weights: Array) -> PyTree:
-        side = atoms.columns.shape[-1]
-        matrix = jnp.zeros((side, side), weights.dtype)
-        matrix = matrix.at[jnp.arange(side), atoms.columns].add(weights[:, None])
-        return atoms.structure.unflatten([matrix.reshape(atoms.shape)])
+    def _atoms(self) -> Atoms:
+        return PermutationAtoms(self, known_to_minimise=True)
 
     def _contains(self, x: Array) -> Array:
         return jnp.all(x >= -feasibility_tol(x)) & jnp.all(
@@ -78,17 +66,42 @@ class Birkhoff(ArraySet):
     def _project(self, y: Array) -> Array:
         return _on_face(_square(y), _support(_square(y))).reshape(y.shape)
 
-    def _project_near(self, y: PyTree, x: PyTree) -> PyTree:
-        array, split = joined(y)
-        far, near = _square(array), _square(joined(x)[0])
-        # Every point on the ray from x through y has the same face, and a near one finds it fast.
-        normal = _reduced(far - near)
-        support = _support(near + normal / jnp.maximum(normal.max() / 16, 1))
-        return split(_on_face(far, support))
+    def _projection(self, like: PyTree) -> Projection:
+        return super()._projection(like)._replace(apply=_project_near, exact=False)
 
     def _diameter(self, like: Array) -> Array:
         side = len(_square(like))
         return jnp.asarray(math.sqrt(2 * side * (side > 1)), like.dtype)
+
+
+class PermutationAtoms(Atoms):
+    """Permutation matrices, each stored as n integers."""
+
+    def find(self, direction: PyTree, query: Query) -> tuple[Permutation, Array]:
+        array = joined(direction)[0]
+        atom = Permutation(_assign(_square(array)), array.shape, jax.tree.structure(direction))
+        # A permutation's score reads only n entries, and so could miss a NaN.
+        return atom, jnp.where(jnp.isfinite(array).all(), 0, jnp.nan).astype(array.dtype)
+
+    def score(self, atom: Permutation, direction: PyTree) -> Array:
+        costs = _square(joined(direction)[0])
+        return costs[jnp.arange(len(costs)), atom.columns].sum()
+
+    def combine(self, atoms: Permutation, weights: Array) -> PyTree:
+        side = atoms.columns.shape[-1]
+        matrix = jnp.zeros((side, side), weights.dtype)
+        matrix = matrix.at[jnp.arange(side), atoms.columns].add(weights[:, None])
+        return atoms.structure.unflatten([matrix.reshape(atoms.shape)])
+
+
+def _project_near(y: PyTree, x: PyTree, steps: PyTree) -> PyTree:
+    """The projection of `y`, found with the help of its approximation `x`."""
+    array, split = joined(y)
+    far, near = _square(array), _square(joined(x)[0])
+    # All points on the ray from x through y project on the same face, and near ones converge fast.
+    normal = _reduced(far - near)
+    support = _support(near + normal / jnp.maximum(normal.max() / 16, 1))
+    return split(_on_face(far, support))
 
 
 def _square(array: Array) -> Array:

@@ -10,7 +10,8 @@ from fwjax._support.arrays import as_number
 from fwjax._support.labels import LIKE_X
 from fwjax._support.module import Condition, PyTree, finite, require
 from fwjax._support.numerics import norm, safe_divide
-from fwjax.sets.base import ArraySet, Metric, feasibility_tol, full_like, joined
+from fwjax.sets.array_set import ArraySet, full_like, joined
+from fwjax.sets.base import Metric, feasibility_tol
 from fwjax.sets.numbering import Numbering
 
 
@@ -71,11 +72,8 @@ class Box(ArraySet):
             & (x <= high + feasibility_tol(x) * abs(high))
         )
 
-    def _project(self, y: Array) -> Array:
+    def _project(self, y: Array, steps: Array | None = None) -> Array:
         return jnp.where(y <= self.lower, self.lower, jnp.where(y >= self.upper, self.upper, y))
-
-    def _project_weighted(self, y: Array, steps: Array) -> Array:
-        return self._project(y)
 
     def _diameter(self, like: Array) -> Array:
         return norm(jnp.broadcast_to(self.upper - self.lower, like.shape))

@@ -16,7 +16,8 @@ from fwjax._support.labels import VARIABLES
 from fwjax._support.module import Condition, Number, PyTree, cast, finite, non_negative, require
 from fwjax._support.numerics import dot, epsilon, norm, normalised, safe_divide, unit_scale
 from fwjax.sets.algorithms.p_norm import MAX_TURNS
-from fwjax.sets.base import HasRadius, Metric, feasibility_tol, full_like, joined
+from fwjax.sets.array_set import ArraySet, full_like, joined
+from fwjax.sets.base import Metric, feasibility_tol
 
 NOT_DEFINITE = "matrix must be positive definite"
 
@@ -35,7 +36,7 @@ def _is_definite(matrix: Any) -> Any:
         return False
 
 
-class Ellipsoid(HasRadius):
+class Ellipsoid(ArraySet):
     """{x : (x - center)ᵀ matrix (x - center) ≤ radius²}, on the flattened x.
 
     The symmetric part of `matrix` must be positive definite; a solve factorises it once.
@@ -50,6 +51,7 @@ class Ellipsoid(HasRadius):
     radius: Number = 1.0
 
     _axes = {"matrix": (VARIABLES, VARIABLES), "center": (VARIABLES,)}
+    _scalars = {"radius": non_negative}
     _metric = Metric.DIAGONAL_CURVED
 
     def _converted(self) -> dict[str, Any]:
@@ -62,7 +64,7 @@ class Ellipsoid(HasRadius):
         return super()._converted() | {"matrix": matrix, "center": center}
 
     def _conditions(self) -> Iterable[Condition]:
-        yield non_negative("radius", self.radius)
+        yield from super()._conditions()
         yield finite("center", self.center)
         yield finite("matrix", self.matrix)
         yield self._definiteness()
@@ -103,7 +105,9 @@ class Ellipsoid(HasRadius):
         rounding = 4 * epsilon(x) * norm(dot(abs(x) + abs(center), abs(factor)))
         return norm(dot(x - center, factor)) <= self.radius * (1 + feasibility_tol(x)) + rounding
 
-    def _project(self, y: Array) -> Array:
+    def _project(self, y: Array, steps: Array | None = None) -> Array:
+        if steps is not None:
+            return self._project_rescaled(y, steps)
         factor, center = lax.stop_gradient(self._factor()), self.center.ravel()
         offset = y.ravel() - center
         inside = norm(dot(offset, factor)) <= self.radius
@@ -112,7 +116,8 @@ class Ellipsoid(HasRadius):
         unit = _surface_point(offset, radius, (self.matrix + self.matrix.T) / 2)
         return jnp.where(inside, y, (center + radius * unit).reshape(y.shape))
 
-    def _project_weighted(self, y: Array, steps: Array) -> Array:
+    def _project_rescaled(self, y: Array, steps: Array) -> Array:
+        """In the variables x / √steps the metric is Euclidean, and the set is an ellipsoid."""
         scale = jnp.sqrt(steps.ravel() / steps.max())
         matrix, center = scale[:, None] * self.matrix * scale, self.center.ravel() / scale
         scaled = FactoredEllipsoid(matrix, center, self.radius, scale[:, None] * self._factor())

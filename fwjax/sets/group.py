@@ -1,16 +1,12 @@
 """The ball of a mixed norm, whose groups are the rows of a matrix."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax._support.arrays import as_number
 from fwjax._support.control import loop
 from fwjax._support.custom_derivatives import once_differentiable
-from fwjax._support.module import Condition, Number
+from fwjax._support.module import Number, non_negative
 from fwjax._support.numerics import epsilon, safe_divide, unit_scale
 from fwjax.sets.algorithms.p_norm import (
     MAX_TURNS,
@@ -20,11 +16,11 @@ from fwjax.sets.algorithms.p_norm import (
     project_lp,
     steepest,
 )
-from fwjax.sets.balls import HasExponent
+from fwjax.sets.array_set import ArraySet
 from fwjax.sets.base import feasibility_tol
 
 
-class GroupBall(HasExponent):
+class GroupBall(ArraySet):
     """{X : ‖(‖X[0]‖_q, ‖X[1]‖_q, …)‖ₚ ≤ radius} for 1 ≤ p, q ≤ ∞.
 
     Each row of the matrix X is a group: q acts within a row and p across the rows, so the default
@@ -39,14 +35,7 @@ class GroupBall(HasExponent):
     p: Number = 1.0
     q: Number = 2.0
 
-    _scalars = ("radius", "p", "q")
-
-    def _converted(self) -> dict[str, Any]:
-        return super()._converted() | {"q": as_number("q", self.q)}
-
-    def _conditions(self) -> Iterable[Condition]:
-        yield from super()._conditions()
-        yield exponent("q", self.q)
+    _scalars = {"radius": non_negative, "p": exponent, "q": exponent}
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) != 2:

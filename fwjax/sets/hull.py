@@ -12,7 +12,8 @@ from fwjax._support.labels import VARIABLES
 from fwjax._support.module import Condition, PyTree, finite
 from fwjax._support.numerics import argmin, dot, first_true, norm, unit_scale
 from fwjax.sets.algorithms.nearest_point import project_hull
-from fwjax.sets.base import ArraySet, feasibility_tol, full_like
+from fwjax.sets.array_set import ArraySet, full_like
+from fwjax.sets.base import Atoms, feasibility_tol
 from fwjax.sets.numbering import Numbering
 
 
@@ -63,8 +64,8 @@ class ConvexHull(ArraySet):
     def _contains(self, x: Array) -> Array:
         return abs(self._project(x) - x).max() <= feasibility_tol(x) * abs(self.vertices).max()
 
-    def _known_to_contain(self, x: PyTree) -> None:
-        return None  # the test is a solve of its own, too dear for a start
+    def _atoms(self) -> Atoms:
+        return HullAtoms(self, known_to_minimise=True)
 
     def _project(self, y: Array) -> Array:
         return project_hull(y.ravel(), self._rows).reshape(y.shape)
@@ -72,6 +73,11 @@ class ConvexHull(ArraySet):
     def _diameter(self, like: Array) -> Array:
         centred = self._rows - self._rows.mean(0)
         return 2 * norm(centred[argmin(-jnp.sum(unit_scale(centred) ** 2, axis=1))])
+
+
+class HullAtoms(Atoms):
+    def is_feasible(self, x: PyTree) -> None:
+        return None  # `contains` solves a quadratic program, which costs too much for a start
 
 
 class HullNumbering(Numbering):

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from fwjax._support.hoist import Hoisted, Opaque, hoist
 from fwjax._support.module import Condition, PyTree, require, static
 from fwjax._support.numerics import dot, pseudo_random
-from fwjax.sets.base import Set, feasibility_tol, shaped_like
+from fwjax.sets.base import Atoms, Set, feasibility_tol, shaped_like
 
 
 class UserSet(Set):
@@ -62,7 +62,7 @@ class Oracle(JaxSet):
 
 
 class TracedOracle(Set):
-    _trusted = True
+    """An `Oracle` within one solve: its functions are traced, and their constants are leaves."""
 
     oracle: Hoisted
     member: Hoisted | None
@@ -74,7 +74,10 @@ class TracedOracle(Set):
     def contains(self, x: PyTree) -> Array:
         return super().contains(x) if self.member is None else self.member(x)
 
-    def _allowance(self) -> Any:
+    def _atoms(self) -> Atoms:
+        return Atoms(self, known_to_minimise=True)  # `_conditions` tests that
+
+    def _max_error(self) -> Any:
         """How far the score of `lmo` may lie above the least."""
         return 0.0
 
@@ -83,7 +86,7 @@ class TracedOracle(Set):
         flat, split = ravel_pytree(self.like)
         probe = pseudo_random(flat.size, flat.dtype) - 0.5
         low, high = (ravel_pytree(self.lmo(split(sign * probe)))[0] for sign in (1, -1))
-        margin = feasibility_tol(flat) * dot(abs(probe), abs(low) + abs(high)) + self._allowance()
+        margin = feasibility_tol(flat) * dot(abs(probe), abs(low) + abs(high)) + self._max_error()
         excess: Any = dot(probe, low - high) - margin
         yield require(
             "lmo must minimise ⟨direction, v⟩, not maximise it", lambda e: ~(e > 0), excess

@@ -12,7 +12,8 @@ from fwjax._support.arrays import as_vector
 from fwjax._support.control import loop
 from fwjax._support.module import Condition, PyTree, finite, non_negative, require
 from fwjax._support.numerics import argmin, dot, norm, safe_divide, unit_scale
-from fwjax.sets.base import ArraySet, HasRadius, feasibility_tol, full_like
+from fwjax.sets.array_set import ArraySet, full_like
+from fwjax.sets.base import feasibility_tol
 
 
 def _descending(values: Array) -> Array:
@@ -31,28 +32,32 @@ def _pooled(values: Array, cuts: Array) -> Array:
     return sums[block, 0] / sums[block, 1]
 
 
-class HasWeights(ArraySet):
-    """The conversion and checks of `weights`, one for each entry of x."""
+class SortedWeightSet(ArraySet):
+    """A set that pairs the sorted entries of x with sorted `weights`, one for each entry."""
+
+    @property
+    def _weights(self) -> Array:
+        return self.__dict__["weights"]  # each subclass declares the field, in its own position
 
     @property
     def _ranked(self) -> Array:
-        return _descending(self.weights)  # type: ignore[attr-defined]
+        return _descending(self._weights)
 
     def _converted(self) -> dict[str, Any]:
-        weights = as_vector("weights", self.weights)  # type: ignore[attr-defined]
+        weights = as_vector("weights", self._weights)
         if weights.size == 0:
             raise ValueError("weights must not be empty")
         return {**super()._converted(), "weights": weights}
 
     def _shape(self) -> tuple[int, ...]:
-        return self.weights.shape  # type: ignore[attr-defined]
+        return self._weights.shape
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if self._shape() != (math.prod(shape),):
             raise ValueError(f"weights has shape {self._shape()} but x has shape {shape}")
 
 
-class Permutahedron(HasWeights):
+class Permutahedron(SortedWeightSet):
     """The convex hull of all the permutations of `weights`.
 
     >>> fw.Permutahedron([1, 2, 3]).lmo([0.5, -1, 2]).tolist()
@@ -97,7 +102,7 @@ class Permutahedron(HasWeights):
         return norm(self._ranked - self._ranked[::-1])
 
 
-class OrderedWeightBall(HasWeights, HasRadius):
+class OrderedWeightBall(SortedWeightSet):
     """{x : Σ wᵢ |x|₍ᵢ₎ ≤ radius}, where the i-th largest weight meets the i-th largest magnitude.
 
     This is the ball of the ordered weighted ℓ1 (SLOPE) norm. `weights` may come in any order.
@@ -108,6 +113,8 @@ class OrderedWeightBall(HasWeights, HasRadius):
 
     radius: Any
     weights: Any
+
+    _scalars = {"radius": non_negative}
 
     def _conditions(self) -> Iterable[Condition]:
         yield from super()._conditions()

@@ -20,7 +20,8 @@ from fwjax.sets.algorithms.highs import (
     orthonormal_rows,
     program,
 )
-from fwjax.sets.base import ArraySet, Metric, Query, feasibility_tol, full_like, joined
+from fwjax.sets.array_set import ArraySet, full_like, joined, prepared
+from fwjax.sets.base import Atoms, Metric, Query, feasibility_tol
 from fwjax.sets.host import on_host
 from fwjax.sets.variable_bounds import as_bounds
 
@@ -185,10 +186,8 @@ class Polytope(ArraySet):
     def _lmo(self, direction: Array) -> Array:
         return self._solve(direction)[0]
 
-    def _search(self, direction: PyTree, query: Query) -> tuple[PyTree, Array]:
-        domain, array, split = self._prepare("direction", direction)
-        vertex, error = domain._solve(array)
-        return split(vertex), error
+    def _atoms(self) -> Atoms:
+        return PolytopeAtoms(self, known_to_minimise=True)
 
     def _contains(self, x: Array) -> Array:
         A, b, equal, lower, upper = self._constraints(x.size)
@@ -198,10 +197,9 @@ class Polytope(ArraySet):
         rows = jnp.where(equal, abs(excess), excess) <= dot(abs(A), play)
         return rows.all() & jnp.all(jnp.isfinite(x) & (x >= lower - play) & (x <= upper + play))
 
-    def _project(self, y: Array) -> Array:
-        return self._project_weighted(y, jnp.ones_like(y))
+    def _project(self, y: Array, steps: Array | None = None) -> Array:
+        steps = jnp.ones_like(y) if steps is None else steps
 
-    def _project_weighted(self, y: Array, steps: Array) -> Array:
         def call(constraints: Constraints, y: np.ndarray, scale: np.ndarray) -> tuple:
             tight = program(constraints).face(y, scale.astype(float))
             parts = (tight, *orthonormal_rows(constraints.A, tight, scale))
@@ -229,3 +227,12 @@ class Polytope(ArraySet):
             return program(constraints).reach.astype(like.dtype)
 
         return norm(on_host(call, like.ravel(), self._constraints(like.size)))
+
+
+class PolytopeAtoms(Atoms):
+    """Vertices from HiGHS, with the error that its tolerances leave."""
+
+    def find(self, direction: PyTree, query: Query) -> tuple[PyTree, Array]:
+        domain, array, split = prepared(self.domain, "direction", direction)
+        vertex, error = domain._solve(array)
+        return split(vertex), error

@@ -12,7 +12,7 @@ from jax import Array
 from fwjax._support.arrays import is_number_list
 from fwjax._support.module import PyTree
 from fwjax._support.numerics import norm
-from fwjax.sets.base import Metric, Query, Set
+from fwjax.sets.base import Atoms, Projection, Query, Set
 from fwjax.sets.numbering import Numbering
 
 
@@ -63,20 +63,8 @@ class Product(Set):
         return jax.tree.structure(self.factors, is_leaf=_is_factor)
 
     @property
-    def _estimates_error(self) -> bool:  # type: ignore[override]
-        return any(factor._estimates_error for factor in self._sets)
-
-    @property
     def _checks_values(self) -> bool:  # type: ignore[override]
         return any(factor._checks_values for factor in self._sets)
-
-    @property
-    def _trusted(self) -> bool:  # type: ignore[override]
-        return all(factor._trusted for factor in self._sets)
-
-    @property
-    def _projects_exactly(self) -> bool:
-        return all(factor._projects_exactly for factor in self._sets)
 
     def _parts(self, x: PyTree) -> list[PyTree]:
         try:
@@ -105,19 +93,6 @@ class Product(Set):
 
     def diameter(self, like: PyTree) -> Array:
         return norm(jnp.stack(self._each(lambda factor, part: factor.diameter(part), like)))
-
-    def _known_to_contain(self, x: PyTree) -> Array | None:
-        answers = self._each(lambda factor, part: factor._known_to_contain(part), x)
-        return None if any(answer is None for answer in answers) else jnp.stack(answers).all()
-
-    def _project_near(self, y: PyTree, x: PyTree) -> PyTree:
-        return self._map(lambda factor, *parts: factor._project_near(*parts), y, x)
-
-    def _project_scaled(self, y: PyTree, x: PyTree, steps: PyTree) -> PyTree:
-        return self._map(lambda factor, *parts: factor._project_scaled(*parts), y, x, steps)
-
-    def _metrics(self, like: PyTree) -> list[tuple[int, Metric]]:
-        return sum(self._each(lambda factor, part: factor._metrics(part), like), [])
 
     def _template(self, dtype: Any) -> PyTree | None:
         parts = [factor._template(dtype) for factor in self._sets]
@@ -151,23 +126,46 @@ class Product(Set):
             return None
         return stacked
 
-    # An atom is the list of the factors' atoms.
+    def _atoms(self) -> Atoms:
+        return ProductAtoms(self)
 
-    def _search(self, direction: PyTree, query: Query) -> tuple[list, Array | float]:
-        hints = [None] * len(self._sets) if query.hint is None else query.hint
-        found = [
-            factor._search(part, query._replace(hint=hint))
-            for factor, part, hint in zip(self._sets, self._parts(direction), hints, strict=True)
-        ]
+    def _projection(self, like: PyTree) -> Projection:
+        parts = self._each(lambda factor, part: factor._projection(part), like)
+
+        def apply(*points: PyTree) -> PyTree:
+            rows = zip(parts, *map(self._parts, points), strict=True)
+            return self._structure.unflatten([part.apply(*own) for part, *own in rows])
+
+        factors = [factor for part in parts for factor in part.factors]
+        return Projection(apply, factors, all(part.exact for part in parts))
+
+
+class ProductAtoms(Atoms):
+    """An atom is the list of the factors' atoms."""
+
+    def __init__(self, domain: Product) -> None:
+        self.parts = [factor._atoms() for factor in domain._sets]
+        self.estimates_error = any(part.estimates_error for part in self.parts)
+        super().__init__(domain, all(part.known_to_minimise for part in self.parts))
+
+    def find(self, direction: PyTree, query: Query) -> tuple[list, Array | float]:
+        hints = [None] * len(self.parts) if query.hint is None else query.hint
+        rows = zip(self.parts, self.domain._parts(direction), hints, strict=True)
+        found = [part.find(own, query._replace(hint=hint)) for part, own, hint in rows]
         return [atom for atom, _ in found], sum(error for _, error in found)
 
-    def _score(self, atom: list, direction: PyTree) -> Array:
-        rows = zip(self._sets, atom, self._parts(direction), strict=True)
-        return jnp.stack([factor._score(own, part) for factor, own, part in rows]).sum()
+    def score(self, atom: list, direction: PyTree) -> Array:
+        rows = zip(self.parts, atom, self.domain._parts(direction), strict=True)
+        return jnp.stack([part.score(*own) for part, *own in rows]).sum()
 
-    def _mix(self, atoms: list, weights: Array) -> PyTree:
-        pairs = zip(self._sets, atoms, strict=True)
-        return self._structure.unflatten([factor._mix(own, weights) for factor, own in pairs])
+    def combine(self, atoms: list, weights: Array) -> PyTree:
+        pairs = zip(self.parts, atoms, strict=True)
+        return self.domain._structure.unflatten([part.combine(own, weights) for part, own in pairs])
+
+    def is_feasible(self, x: PyTree) -> Array | None:
+        pairs = zip(self.parts, self.domain._parts(x), strict=True)
+        answers: list = [part.is_feasible(own) for part, own in pairs]
+        return None if any(answer is None for answer in answers) else jnp.stack(answers).all()
 
 
 def _slices(sizes: list[int]) -> list[slice]:

@@ -1,20 +1,20 @@
 """The spectral sets whose extreme points have rank one: the nuclear ball and the spectraplex."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax._support.arrays import as_number
 from fwjax._support.control import when
-from fwjax._support.module import Condition, Number, PyTree, non_negative
+from fwjax._support.module import Number, PyTree, non_negative
 from fwjax._support.numerics import dot, normalised, safe_divide, unit_scale
 from fwjax._support.sparse import SparseMatrix, take
 from fwjax.sets.algorithms.krylov import Operator, bound_top, estimate_top
 from fwjax.sets.algorithms.matrix_functions import eigh, map_eigenvalues, symmetric
-from fwjax.sets.base import ArraySet, HasRadius, Query, RankOne, joined
-from fwjax.sets.simplex import project_simplex
+from fwjax.sets.algorithms.simplex_projection import project_simplex
+from fwjax.sets.array_set import ArraySet, joined
+from fwjax.sets.base import Atoms, Query, RankOne
 from fwjax.sets.spectral import SchattenBall, check_matrix, check_square, has_spectrum, identity
 
 Matrix = Array | SparseMatrix
@@ -86,19 +86,19 @@ def _top_projector(matrix: Array) -> Array:
     return map_eigenvalues(_only_last, matrix)
 
 
-class RankOneSet(ArraySet):
-    """A set of matrices whose atoms are `RankOne`."""
+class RankOneAtoms(Atoms):
+    """Matrices of rank one, stored as two vectors and found by Lanczos's method."""
 
-    _rank_one = True
-    _estimates_error = True
+    rank_one = True
+    estimates_error = True
 
-    def _score(self, atom: RankOne, direction: Any) -> Array:
+    def score(self, atom: RankOne, direction: Any) -> Array:
         matrix = _as_matrix(direction)
         if isinstance(matrix, SparseMatrix):
             return dot(matrix.values, take(atom.left, matrix.rows) * take(atom.right, matrix.cols))
         return dot(dot(atom.left, matrix), atom.right)
 
-    def _mix(self, atoms: RankOne, weights: Array) -> Array:
+    def combine(self, atoms: RankOne, weights: Array) -> Array:
         return dot(atoms.left.T * weights, atoms.right)
 
     def _unit_hint(self, query: Query, shape: tuple[int, ...], dtype: Any) -> RankOne:
@@ -107,7 +107,7 @@ class RankOneSet(ArraySet):
         return RankOne(*map(normalised, query.hint))
 
 
-class NuclearBall(HasRadius, RankOneSet):
+class NuclearBall(ArraySet):
     """{X : the singular values of the matrix X sum to at most radius}.
 
     `lmo` is exact to rounding. A solve finds the top singular pair by a warm-started Lanczos
@@ -121,6 +121,8 @@ class NuclearBall(HasRadius, RankOneSet):
 
     radius: Number = 1.0
 
+    _scalars = {"radius": non_negative}
+
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         check_matrix(shape)
 
@@ -130,24 +132,8 @@ class NuclearBall(HasRadius, RankOneSet):
         matrix = unit_scale(direction)
         return -self.radius * normalised(dot(_top_projector(dot(matrix, matrix.T)), matrix))
 
-    def _search(self, direction: Any, query: Query) -> tuple[RankOne, Array]:
-        matrix, scale = _scaled(_as_matrix(direction))
-        hint = self._unit_hint(query, matrix.shape, scale.dtype)
-        wide = matrix.shape[0] <= matrix.shape[1]
-        shorten, lengthen = _products(matrix) if wide else _products(matrix)[::-1]
-        short, value, excess = _top(
-            matrix,
-            lambda vector: shorten(lengthen(vector)),
-            lambda dense: dot(dense, dense.T) if wide else dot(dense.T, dense),
-            hint.left if wide else hint.right,
-            jnp.maximum(-self._score(hint, matrix), 0) ** 2,
-            query,
-        )
-        long = normalised(lengthen(short))
-        left, right = (short, long) if wide else (long, short)
-        value, radius = jnp.maximum(value, 0), jnp.asarray(self.radius, scale.dtype)
-        error = safe_divide(excess, jnp.sqrt(value + excess) + jnp.sqrt(value), excess)
-        return RankOne(-radius * left, right), radius * (scale * error)
+    def _atoms(self) -> Atoms:
+        return NuclearAtoms(self, known_to_minimise=True)
 
     def _as_schatten(self) -> SchattenBall:
         return SchattenBall()._replace(radius=self.radius, p=jnp.ones_like(self.radius))
@@ -162,12 +148,35 @@ class NuclearBall(HasRadius, RankOneSet):
         return 2 * self.radius
 
 
+class NuclearAtoms(RankOneAtoms):
+    """−radius · uvᵀ for the top singular pair, from the Gram matrix of the shorter side."""
+
+    def find(self, direction: Any, query: Query) -> tuple[RankOne, Array]:
+        matrix, scale = _scaled(_as_matrix(direction))
+        hint = self._unit_hint(query, matrix.shape, scale.dtype)
+        wide = matrix.shape[0] <= matrix.shape[1]
+        shorten, lengthen = _products(matrix) if wide else _products(matrix)[::-1]
+        short, value, excess = _top(
+            matrix,
+            lambda vector: shorten(lengthen(vector)),
+            lambda dense: dot(dense, dense.T) if wide else dot(dense.T, dense),
+            hint.left if wide else hint.right,
+            jnp.maximum(-self.score(hint, matrix), 0) ** 2,
+            query,
+        )
+        long = normalised(lengthen(short))
+        left, right = (short, long) if wide else (long, short)
+        value, radius = jnp.maximum(value, 0), jnp.asarray(self.domain.radius, scale.dtype)
+        error = safe_divide(excess, jnp.sqrt(value + excess) + jnp.sqrt(value), excess)
+        return RankOne(-radius * left, right), radius * (scale * error)
+
+
 def _onto_simplex(values: Array, trace: Array) -> tuple[Array, Array]:
     new = project_simplex(values, trace)
     return new, (new > 0).astype(new.dtype)
 
 
-class Spectraplex(RankOneSet):
+class Spectraplex(ArraySet):
     """{X symmetric : X ⪰ 0, tr X = trace}. Only the symmetric part of a direction matters.
 
     A solve finds the lowest eigenvector as `NuclearBall` finds its pair, with the same guarantee.
@@ -178,13 +187,7 @@ class Spectraplex(RankOneSet):
 
     trace: Number = 1.0
 
-    _scalars = ("trace",)
-
-    def _converted(self) -> dict[str, Any]:
-        return {"trace": as_number("trace", self.trace)}
-
-    def _conditions(self) -> Iterable[Condition]:
-        yield non_negative("trace", self.trace)
+    _scalars = {"trace": non_negative}
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         check_square(shape)
@@ -198,24 +201,8 @@ class Spectraplex(RankOneSet):
     def _lmo(self, direction: Array) -> Array:
         return self.trace * _top_projector(-unit_scale(direction))
 
-    def _search(self, direction: Any, query: Query) -> tuple[RankOne, Array]:
-        matrix, scale = _scaled(_as_matrix(direction))
-        hint = self._unit_hint(query, matrix.shape, scale.dtype)
-        forward, backward = _products(matrix)
-        known = jnp.where(jnp.any(hint.left != 0), -self._score(hint, matrix), -jnp.inf)
-        lowest, _, excess = _top(
-            matrix,
-            lambda vector: -(forward(vector) + backward(vector)) / 2,
-            jnp.negative,
-            hint.right,
-            known,
-            query,
-        )
-        trace = jnp.asarray(self.trace, scale.dtype)
-        return RankOne(trace * lowest, lowest), trace * (scale * excess)
-
-    def _mix(self, atoms: RankOne, weights: Array) -> Array:
-        return symmetric(super()._mix(atoms, weights))
+    def _atoms(self) -> Atoms:
+        return SpectraplexAtoms(self, known_to_minimise=True)
 
     def _contains(self, x: Array) -> Array:
         return has_spectrum(x, self.trace, self.trace)
@@ -225,3 +212,26 @@ class Spectraplex(RankOneSet):
 
     def _diameter(self, like: Array) -> Array:
         return self.trace * (2 * (len(like) > 1)) ** 0.5
+
+
+class SpectraplexAtoms(RankOneAtoms):
+    """trace · vvᵀ for the lowest eigenvector of the symmetric part of the direction."""
+
+    def find(self, direction: Any, query: Query) -> tuple[RankOne, Array]:
+        matrix, scale = _scaled(_as_matrix(direction))
+        hint = self._unit_hint(query, matrix.shape, scale.dtype)
+        forward, backward = _products(matrix)
+        known = jnp.where(jnp.any(hint.left != 0), -self.score(hint, matrix), -jnp.inf)
+        lowest, _, excess = _top(
+            matrix,
+            lambda vector: -(forward(vector) + backward(vector)) / 2,
+            jnp.negative,
+            hint.right,
+            known,
+            query,
+        )
+        trace = jnp.asarray(self.domain.trace, scale.dtype)
+        return RankOne(trace * lowest, lowest), trace * (scale * excess)
+
+    def combine(self, atoms: RankOne, weights: Array) -> Array:
+        return symmetric(super().combine(atoms, weights))

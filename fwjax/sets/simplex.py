@@ -4,42 +4,17 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from fwjax._support.control import loop
-from fwjax._support.module import Number, PyTree, static
+from fwjax._support.module import Number, PyTree, non_negative, static
 from fwjax._support.numerics import argmin, safe_divide
-from fwjax.sets.algorithms.weighted import onto_simplex, onto_sub_simplex
-from fwjax.sets.base import HasRadius, Metric, feasibility_tol, full_like, joined
+from fwjax.sets.algorithms.simplex_projection import project_simplex, project_sub_simplex
+from fwjax.sets.array_set import ArraySet, full_like, joined
+from fwjax.sets.base import Metric, feasibility_tol
 from fwjax.sets.numbering import Numbering
 
 
-def project_simplex(y: Array, radius: Number) -> Array:
-    """Project along the last axis. The support is fixed first, so derivatives see only the face."""
-    y = y - lax.stop_gradient(jnp.max(y, axis=-1, keepdims=True))
-    fixed, budget = lax.stop_gradient((y, radius))
-
-    def level(values: Array, total: Number, support: Array) -> Array:
-        excess = jnp.sum(jnp.where(support, values, 0), axis=-1, keepdims=True) - total
-        return excess / jnp.sum(support, axis=-1, keepdims=True).astype(y.dtype)
-
-    def shrink(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        support = carry[0]
-        kept = support & ((fixed > level(fixed, budget, support)) | (fixed == 0))
-        return kept, jnp.any(kept != support)
-
-    # Michelot's method: a few passes and no sort.
-    support, _ = loop(lambda carry: carry[1], shrink, shrink((fixed >= -budget, fixed)))
-    return jnp.where(support, y - level(y, radius, support), 0)
-
-
-def project_sub_simplex(y: Array, radius: Number) -> Array:
-    clipped = jnp.where(y > 0, y, 0)
-    on_face = project_simplex(y.ravel(), radius).reshape(y.shape)
-    return jnp.where(jnp.sum(clipped) <= radius, clipped, on_face)
-
-
-class Simplex(HasRadius):
+class Simplex(ArraySet):
     """{x ≥ 0 : Σx = radius}. With `axis`, the sum runs along it: one simplex for each slice.
 
     >>> fw.Simplex(axis=1).lmo([[3, 1], [0, 2]]).tolist()
@@ -49,6 +24,7 @@ class Simplex(HasRadius):
     radius: Number = 1.0
     axis: int | None = static(default=None)
 
+    _scalars = {"radius": non_negative}
     _metric = Metric.DIAGONAL
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
@@ -73,13 +49,10 @@ class Simplex(HasRadius):
         margin = feasibility_tol(x) * self.radius
         return jnp.all(x >= -margin) & jnp.all(abs(x.sum(self.axis) - self.radius) <= margin)
 
-    def _project(self, y: Array) -> Array:
+    def _project(self, y: Array, steps: Array | None = None) -> Array:
         numbering = self._numbering(y)
-        return numbering.flat(project_simplex(numbering.blocks(y), self.radius)).reshape(y.shape)
-
-    def _project_weighted(self, y: Array, steps: Array) -> Array:
-        numbering = self._numbering(y)
-        blocks = onto_simplex(numbering.blocks(y), numbering.blocks(steps), self.radius)
+        steps = None if steps is None else numbering.blocks(steps)
+        blocks = project_simplex(numbering.blocks(y), self.radius, steps)
         return numbering.flat(blocks).reshape(y.shape)
 
     def _diameter(self, like: Array) -> Array:
@@ -118,7 +91,7 @@ class SimplexNumbering(Numbering):
         return index, jnp.broadcast_to(self.domain.radius, index.shape)
 
 
-class SubSimplex(HasRadius):
+class SubSimplex(ArraySet):
     """{x ≥ 0 : Σx ≤ radius}.
 
     >>> fw.SubSimplex(2.0).lmo([1, -1]).tolist()
@@ -127,6 +100,7 @@ class SubSimplex(HasRadius):
 
     radius: Number = 1.0
 
+    _scalars = {"radius": non_negative}
     _metric = Metric.DIAGONAL
 
     def _numbering(self, like: PyTree) -> "StarNumbering":
@@ -142,17 +116,14 @@ class SubSimplex(HasRadius):
         margin = feasibility_tol(x) * self.radius
         return jnp.all(x >= -margin) & (jnp.sum(x) <= self.radius + margin)
 
-    def _project(self, y: Array) -> Array:
-        return project_sub_simplex(y, self.radius)
-
-    def _project_weighted(self, y: Array, steps: Array) -> Array:
-        return onto_sub_simplex(y, steps, self.radius)
+    def _project(self, y: Array, steps: Array | None = None) -> Array:
+        return project_sub_simplex(y, self.radius, steps)
 
     def _diameter(self, like: Array) -> Array:
         return self.radius * math.sqrt(min(like.size, 2))
 
 
-class L1Ball(HasRadius):
+class L1Ball(ArraySet):
     """{x : ‖x‖₁ ≤ radius}.
 
     >>> fw.L1Ball(2.0).lmo([1, -3]).tolist()
@@ -161,6 +132,7 @@ class L1Ball(HasRadius):
 
     radius: Number = 1.0
 
+    _scalars = {"radius": non_negative}
     _metric = Metric.DIAGONAL
 
     def _numbering(self, like: PyTree) -> "StarNumbering":
@@ -172,15 +144,10 @@ class L1Ball(HasRadius):
     def _contains(self, x: Array) -> Array:
         return jnp.sum(jnp.abs(x)) <= self.radius * (1 + feasibility_tol(x))
 
-    def _project(self, y: Array) -> Array:
+    def _project(self, y: Array, steps: Array | None = None) -> Array:
         signs = jnp.sign(y)
         inside = jnp.sum(jnp.abs(y)) <= self.radius
-        return jnp.where(inside, y, signs * project_sub_simplex(signs * y, self.radius))
-
-    def _project_weighted(self, y: Array, steps: Array) -> Array:
-        signs = jnp.sign(y)
-        inside = jnp.sum(jnp.abs(y)) <= self.radius
-        return jnp.where(inside, y, signs * onto_sub_simplex(signs * y, steps, self.radius))
+        return jnp.where(inside, y, signs * project_sub_simplex(signs * y, self.radius, steps))
 
     def _diameter(self, like: Array) -> Array:
         return 2 * self.radius

@@ -1,15 +1,11 @@
 """The spectral sets whose oracle needs a full decomposition: Schatten balls and the Fantope."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax._support.arrays import as_number
 from fwjax._support.control import when
-from fwjax._support.module import Condition, Number, PyTree, non_negative, require, static
-from fwjax._support.numerics import dot, epsilon, norm, safe_divide, unit_scale
+from fwjax._support.module import Condition, Number, PyTree, non_negative, require
+from fwjax._support.numerics import dot, epsilon, norm, unit_scale
 from fwjax.sets.algorithms.matrix_functions import (
     eigh,
     map_eigenvalues,
@@ -17,9 +13,11 @@ from fwjax.sets.algorithms.matrix_functions import (
     singular_values,
     svd,
 )
-from fwjax.sets.algorithms.p_norm import lp_gains, lp_norm, lp_reach, project_lp, steepest
-from fwjax.sets.balls import HasExponent
-from fwjax.sets.base import ArraySet, feasibility_tol, joined
+from fwjax.sets.algorithms.p_norm import exponent, lp_gains, lp_norm, lp_reach, project_lp, steepest
+from fwjax.sets.algorithms.simplex_projection import project_capped_simplex
+from fwjax.sets.array_set import ArraySet, joined
+from fwjax.sets.base import feasibility_tol
+from fwjax.sets.sized import SizeDependent
 
 
 def check_matrix(shape: tuple[int, ...]) -> None:
@@ -52,7 +50,7 @@ def _onto_lp_ball(values: Array, radius: Array, p: Array) -> tuple[Array, Array]
     return new, lp_gains(new, values, *fields)
 
 
-class SchattenBall(HasExponent):
+class SchattenBall(ArraySet):
     """{X : the singular values of the matrix X have an ℓp norm of at most radius}, 1 ≤ p ≤ ∞.
 
     p = ∞ bounds the spectral norm. `NuclearBall` is the same set as p = 1, and is solved faster.
@@ -63,6 +61,8 @@ class SchattenBall(HasExponent):
 
     radius: Number = 1.0
     p: Number = 2.0
+
+    _scalars = {"radius": non_negative, "p": exponent}
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         check_matrix(shape)
@@ -95,30 +95,17 @@ def _filled(size: int, k: Array) -> Array:
 
 
 def _onto_capped_simplex(values: Array, k: Array) -> tuple[Array, Array]:
-    """clip(values - level, 0, 1) with sum k, for rising values."""
-    size, budget = len(values), lax.stop_gradient(k)
-    pivot = size - 1 - jnp.clip(jnp.floor(budget), 0, size - 1).astype(jnp.int32)
-    # The level is within 1 of the pivot, so measuring from there keeps the digits that matter.
-    values = values - lax.stop_gradient(values[pivot])
-    fixed = jnp.clip(lax.stop_gradient(values), -3, 3)
-    kinks = jnp.concatenate([fixed - 1, fixed])
-    totals = jnp.sum(jnp.clip(fixed - kinks[:, None], 0, 1), axis=1)
-    low = jnp.max(jnp.where(totals > budget, kinks, -4))
-    middle = (low + jnp.min(jnp.where(kinks > low, kinks, 4))) / 2
-    full, free = fixed - 1 > middle, (fixed - 1 <= middle) & (fixed > middle)
-    excess = jnp.sum(jnp.where(free, values, full)) - k
-    new = jnp.where(free, values - safe_divide(excess, jnp.sum(free, dtype=k.dtype)), full)
-    # At a vertex no eigenvalue is free, and only k moves the projection.
-    apart = fixed[jnp.minimum(pivot + 1, size - 1)] >= 1
-    vertex = (apart & (budget == jnp.floor(budget))) | (budget == 0) | (budget >= size)
-    return jnp.where(vertex, _filled(size, k)[::-1], new), (free & ~vertex).astype(k.dtype)
+    """The projection of rising eigenvalues on {0 ≤ λ ≤ 1 : Σλ = k}, and its gains."""
+    new, free = project_capped_simplex(values, k, jnp.ones_like(k))
+    # At a vertex no eigenvalue is free, and the projection is the oracle's answer for −values.
+    return jnp.where(free.any(), new, _filled(len(values), k)[::-1]), free.astype(k.dtype)
 
 
 def _fill_lowest(values: Array, k: Array) -> tuple[Array, Array]:
     return _filled(len(values), k), jnp.zeros_like(values)
 
 
-class Fantope(ArraySet):
+class Fantope(SizeDependent):
     """{X symmetric : 0 ⪯ X ⪯ I, tr X = k}: the convex hull of the projectors of rank k.
 
     k may be fractional, and is at most the side of X. Only the symmetric part of a direction
@@ -130,24 +117,15 @@ class Fantope(ArraySet):
 
     k: Number
 
-    _checks_values = True
-    _scalars = ("k",)
+    _scalars = {"k": non_negative}
 
-    def _converted(self) -> dict[str, Any]:
-        return {"k": as_number("k", self.k)}
-
-    def _conditions(self) -> Iterable[Condition]:
-        yield non_negative("k", self.k)
-
-    def _fits(self, side: int) -> Condition:
+    def _is_not_empty(self, shape: tuple[int, ...]) -> Condition:
+        side = shape[0]
         return require(f"k must be at most the side of x, {side}", lambda k: k <= side, self.k)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         check_square(shape)
-        self._fits(shape[0]).enforce()
-
-    def _bind(self, like: PyTree) -> "SizedFantope":
-        return SizedFantope(self.k, len(joined(like)[0]))
+        super()._check_shape(shape)
 
     def _start(self, like: PyTree) -> PyTree:
         return self._centre(like)
@@ -167,13 +145,3 @@ class Fantope(ArraySet):
     def _diameter(self, like: Array) -> Array:
         spectrum = _filled(len(like), self.k)
         return norm(spectrum - spectrum[::-1])
-
-
-class SizedFantope(Fantope):
-    """A Fantope that knows its side, so that a solve can check a traced k against it."""
-
-    side: int = static()
-
-    def _conditions(self) -> Iterable[Condition]:
-        yield from super()._conditions()
-        yield self._fits(self.side)

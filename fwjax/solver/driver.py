@@ -119,7 +119,7 @@ def _survey(problem: Problem, plan: Plan, state: State) -> tuple[Iterate, Gaps, 
         drift=iterate.drift,
         last_size=state.last_size,
         asked=asked,
-        exact=asked & ledger.certify if problem.domain._estimates_error else asked,
-        sound=answer.sound,
+        exact=asked & ledger.certify if problem.store.estimates_error else asked,
+        sound=answer.consistent,
     )
     return iterate, gaps, figures

@@ -28,7 +28,7 @@ def first_state(
     x = flatten(problem.domain._start(layout.zeros()) if x0 is None else x0).astype(layout.dtype)
     x = varying(x, layout.axes)
     valid &= jnp.all(jnp.isfinite(x))
-    cold = Start(x, *store.hold(x), jnp.int32(0))
+    cold = Start(x, *store.from_point(x), jnp.int32(0))
     x, active, feasible, calls = cold if warm is None else inherited(problem, warm, cold)
 
     # The start of a numbered set is feasible, and leaving the pre-start out saves compiling it.
@@ -87,4 +87,4 @@ def _pre_start(problem: Problem, active: ActiveSet, x: Array) -> ActiveSet:
     model, store = problem.model, problem.store
     gradient = store.gradient(model, finite_or_zero(model.evaluate(problem.image_of_start(x))[1]))
     answer = store.call_oracle(active, gradient, Query(None, jnp.int32(0), jnp.bool_(False)))
-    return store.jumped(answer.active, answer.vertex)
+    return store.at_vertex(answer.active, answer.vertex)

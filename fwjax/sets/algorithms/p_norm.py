@@ -9,6 +9,7 @@ from jax import Array
 from fwjax._support.control import loop
 from fwjax._support.module import Condition, Number, require
 from fwjax._support.numerics import argmin, epsilon, safe_divide
+from fwjax.sets.algorithms.simplex_projection import project_simplex
 
 MAX_TURNS = 100  # of a root search; bisection alone needs fewer
 
@@ -51,25 +52,6 @@ def steepest(direction: Array, p: Number) -> Array:
     first = argmin(-sizes)[..., None] == jnp.arange(sizes.shape[-1])
     shape = jnp.where(p == 1, first, _power(sizes, safe_divide(1, p - 1)))
     return jnp.sign(direction) * safe_divide(shape, lp_norm(shape, p))
-
-
-def _on_l1_sphere(sizes: Array, radius: Array, weights: Array) -> Array:
-    """Michelot's method with weights."""
-    heights = sizes * weights
-    highest = argmin(-heights)[..., None] == jnp.arange(heights.shape[-1])
-
-    def above(support: Array) -> Array:
-        widths = jnp.where(support, 1 / weights, 0)
-        # Measuring from the mean height keeps the digits of a small radius.
-        centred = heights - _sum(widths / _sum(widths) * heights)
-        return (centred - (_sum(widths * centred) - radius) / _sum(widths)) / weights
-
-    def shrink(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept = carry[0] & ((above(carry[0]) > 0) | highest)
-        return kept, jnp.any(kept != carry[0])
-
-    support, _ = loop(lambda carry: carry[1], shrink, (heights >= 0, jnp.bool_(True)))
-    return jnp.where(support, above(support), 0)
 
 
 def _shrunk(sizes: Array, radius: Array, price: Array, p: Array, wanted: Array) -> tuple:
@@ -133,7 +115,10 @@ def project_lp(y: Array, radius: Array, p: Array, weights: Array) -> Array:
     sizes = abs(y)
     inside, smooth = lp_norm(y, p) <= radius, (p > 1) & (p < jnp.inf)
     unit = _on_smooth_sphere(sizes, radius, jnp.where(smooth, p, 2), weights, smooth & ~inside)
-    flat = jnp.where(p == 1, _on_l1_sphere(sizes, radius, weights), jnp.minimum(sizes, radius))
+    on_l1_sphere = project_simplex(
+        sizes, radius, jnp.broadcast_to(1 / weights, y.shape), refine=True
+    )
+    flat = jnp.where(p == 1, on_l1_sphere, jnp.minimum(sizes, radius))
     return jnp.where(inside, y, jnp.sign(y) * jnp.where(smooth, radius * unit, flat))
 
 

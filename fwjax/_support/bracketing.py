@@ -1,0 +1,80 @@
+"""Searches for the point at which a monotone test changes its answer."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fwjax._support.control import repeat
+
+Test = Callable[[Array], Array]
+
+
+class Interval(NamedTuple):
+    low: Array
+    high: Array
+
+
+def log_bisect(is_below: Test, low: Array, high: Array, halvings: int) -> Interval:
+    """Narrow [low, high] around the point where `is_below` stops holding, at geometric means.
+
+    Both ends must be positive. This suits a point whose order of magnitude is unknown.
+    """
+
+    def halve(_: Array, interval: Interval) -> Interval:
+        middle = jnp.sqrt(interval.low) * jnp.sqrt(interval.high)
+        below = is_below(middle)
+        return Interval(
+            jnp.where(below, middle, interval.low), jnp.where(below, interval.high, middle)
+        )
+
+    return repeat(halvings, halve, Interval(low, high))
+
+
+def largest_float(holds: Test, dtype: Any) -> Array:
+    """The largest float at which `holds` is true, exactly and at any scale; NaN if there is none.
+
+    `holds` must be true up to some point, and false beyond it and for NaN. It is called once for
+    each bit of `dtype`.
+    """
+    return _largest(lambda key: holds(_from_key(key, dtype)), dtype)
+
+
+def ranked(values: Array, rank: Array) -> Array:
+    """The entry of a vector that has `rank` others above it."""
+    if values.size <= 64:
+        return jnp.sort(values)[values.size - 1 - rank]
+    # XLA sorts slowly on CPUs, so bisect on the number of entries above a trial value.
+    keys = _to_key(values)
+    return _largest(lambda key: jnp.sum(keys >= key, dtype=jnp.int32) > rank, values.dtype)
+
+
+# A float's key is an unsigned integer of the same width, such that keys are ordered as their floats
+# are. Bisection on keys fixes one bit at a time, from the highest.
+
+
+def _sign_bit(dtype: Any) -> Array:
+    width = jnp.finfo(dtype).bits
+    return jnp.dtype(f"uint{width}").type(1 << (width - 1))
+
+
+def _to_key(values: Array) -> Array:
+    sign = _sign_bit(values.dtype)
+    bits = lax.bitcast_convert_type(values, sign.dtype)
+    return jnp.where(bits >= sign, ~bits, bits | sign)
+
+
+def _from_key(key: Array, dtype: Any) -> Array:
+    sign = _sign_bit(dtype)
+    return lax.bitcast_convert_type(jnp.where(key >= sign, key ^ sign, ~key), dtype)
+
+
+def _largest(holds_for_key: Test, dtype: Any) -> Array:
+    sign = _sign_bit(dtype)
+
+    def fix_bit(place: Array, key: Array) -> Array:
+        trial = key | (sign >> place.astype(sign.dtype))
+        return jnp.where(holds_for_key(trial), trial, key)
+
+    return _from_key(repeat(jnp.finfo(dtype).bits, fix_bit, sign.dtype.type(0)), dtype)

@@ -90,8 +90,9 @@ def normalised(values: Array) -> Array:
     return safe_divide(values, jnp.sqrt(jnp.sum(values**2)))
 
 
-def pseudo_random(size: int, dtype: Any) -> Array:
+def pseudo_random(size: int, dtype: Any, seed: Any = 0) -> Array:
     """Fixed numbers in [0, 1) with no pattern that data is likely to share; cheap to compile."""
-    bits = (jnp.arange(size, dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B1)
+    first = 1 + jnp.uint32(seed) * jnp.uint32(size)
+    bits = (jnp.arange(size, dtype=jnp.uint32) + first) * jnp.uint32(0x9E3779B1)
     bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
     return ((bits ^ (bits >> 13)) >> 8).astype(dtype) / 2**24

@@ -75,6 +75,10 @@ class Store:
     def moved(self, active: ActiveSet, shift: Array, size: Array) -> ActiveSet:
         return active._replace(weights=shifted(active.weights, shift, size))
 
+    def without_cancellation(self, active: ActiveSet) -> tuple[ActiveSet, Array]:
+        """The same x from terms that do not cancel, which keeps its digits; and if any did."""
+        raise NotImplementedError
+
     def at_vertex(self, active: ActiveSet, index: Array) -> ActiveSet:
         """All weight on one vertex, given as an index for each block."""
         return active._replace(weights=one_hot(index, active.weights))

@@ -23,7 +23,7 @@ from fwjax._support.numerics import (
     safe_divide,
 )
 from fwjax._support.sparse import SparseMatrix
-from fwjax.active_set.base import ActiveSet, OracleResult, Store
+from fwjax.active_set.base import ActiveSet, OracleResult, Store, one_hot
 from fwjax.objectives.models import Image, Model
 from fwjax.sets.base import Query, Set, feasibility_tol
 
@@ -188,6 +188,11 @@ class BufferStore(Store):
             return jnp.where(anchored, model.image_of(_anchor(active)), images)
         points = jnp.where(anchored, _anchor(active), jax.vmap(self._expand)(atoms))
         return jax.vmap(model.image_of)(points)
+
+    def without_cancellation(self, active: ActiveSet) -> tuple[ActiveSet, Array]:
+        """All the weight moves to the anchor, which becomes x."""
+        weights = one_hot(jnp.zeros(1, jnp.int32), active.weights)
+        return active._replace(weights=weights, point=self.point(active)), jnp.bool_(True)
 
     def at_vertex(self, active: ActiveSet, index: Array) -> ActiveSet:
         # The old anchor may be infeasible, so the oracle's vertex takes its place.

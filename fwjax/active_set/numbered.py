@@ -52,6 +52,12 @@ class NumberedStore(Store):
         x = active.point + size * self.displacement(active, shift)
         return self.from_point(self.numbering.snap(x, shifted(active.weights, shift, size)))[0]
 
+    def without_cancellation(self, active: ActiveSet) -> tuple[ActiveSet, Array]:
+        weights = self.numbering.without_opposites(active.weights)
+        if weights is active.weights:
+            return active, jnp.bool_(False)
+        return active._replace(weights=weights), jnp.any(weights != active.weights)
+
     def at_vertex(self, active: ActiveSet, index: Array) -> ActiveSet:
         weights = one_hot(index, active.weights)
         return ActiveSet(weights, None if active.point is None else self.numbering.combine(weights))

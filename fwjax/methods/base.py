@@ -85,6 +85,7 @@ class View(NamedTuple):
     threshold: Array | None  # e^−γ times the gap at the last restart; None without restarts
     tolerance: Array  # the gap that ends the run
     reference: Array  # the gap at the start
+    idle: Array  # how many steps in a row have improved neither f nor the gap
     live: Array  # false for an instance of a batch whose step will be discarded
 
 
@@ -108,6 +109,8 @@ class Method(Module):
     _keeps_atoms: ClassVar[bool] = True
     # So many steps without progress are nothing unusual.
     _patience: ClassVar[int] = 16
+    # Its Newton steps find the directions in which f is nearly flat, so a stall is a minimum.
+    _second_order: ClassVar[bool] = False
     _default_max_steps: ClassVar[int] = 200_000
 
     step: StepRule = Exact()

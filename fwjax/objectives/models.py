@@ -103,6 +103,14 @@ class Model(Record):
 
     def curvature(self, image: Image) -> Callable[[Image], Array]:
         """The map from a change of the image to the change of the dual."""
+        product = self._hessian_product(image)
+        # An entry that does not change may meet an infinite second derivative, and give NaN.
+        return lambda change: finite_or_zero(product(change))
+
+    def has_finite_hessian(self, image: Image) -> Array:
+        return jnp.all(jnp.isfinite(self._hessian_product(image)(jnp.ones_like(image))))
+
+    def _hessian_product(self, image: Image) -> Callable[[Image], Array]:
         # Reverse mode twice, as it also passes through a user's custom_vjp.
         pullback = jax.vjp(lambda point: self.evaluate(point)[1], image)[1]
         return lambda change: pullback(varying(change, varying_axes(image)))[0]
@@ -122,15 +130,11 @@ class Model(Record):
         trusted = agreed & (abs(probed) >= 4 * _mean(spread, ~agreed))
         return jnp.where(trusted, probed, _mean(probed, ~trusted))
 
-    def blur(self, x: Array) -> Image:
-        """How far the last digits of x move the image: much, where the terms of a row cancel."""
-        return self.image_of_direction(4 * epsilon(x) * (pseudo_random(x.size, x.dtype) - 0.5) * x)
-
-    def rounding(self, image: Image, blur: Image, loss_grad: Array, change: Image) -> Array:
+    def rounding(self, image: Image, loss_grad: Array, change: Image) -> Array:
         """The rounding error to expect in the slope along `change`."""
         eps = epsilon(loss_grad)
         # Shrinking stays inside the usual domains of f, and needs no second derivative.
-        nudged = image * (1 - 4 * eps * pseudo_random(image.size, image.dtype)) + blur
+        nudged = image * (1 - 4 * eps * pseudo_random(image.size, image.dtype))
         jitter = finite_or_zero(abs(self.evaluate(nudged)[1] - loss_grad))
         return jnp.sum(jitter * abs(change) + eps * abs(loss_grad) * (abs(image) + abs(change)))
 

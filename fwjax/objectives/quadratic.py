@@ -76,10 +76,10 @@ class QuadraticForm(Model):
     def diagonal(self, image: Image) -> Array:
         return self.matrix.diagonal()
 
-    def rounding(self, image: Image, blur: Image, loss_grad: Array, change: Image) -> Array:
+    def rounding(self, image: Image, loss_grad: Array, change: Image) -> Array:
         (x, product), (step, hvp) = jax.tree.map(abs, (image, change))
         terms = (product + abs(self.linear)) * (x + step) + x * hvp
-        return jnp.sum(epsilon(loss_grad) * terms + abs(blur[1]) * step)
+        return jnp.sum(epsilon(loss_grad) * terms)
 
 
 class SymmetricForm(QuadraticForm):

@@ -43,6 +43,10 @@ class Numbering:
         """Weights for `x`, and whether they reproduce it."""
         raise NotImplementedError
 
+    def without_opposites(self, weights: Array) -> Array:
+        """Weights for the same point, in which no two vertices cancel each other."""
+        return weights
+
     def axes(self, index: Array) -> tuple[Array, Array]:
         """If `on_axes`: the coordinate of each vertex in `index`, and its value there."""
         raise NotImplementedError

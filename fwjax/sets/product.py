@@ -216,6 +216,10 @@ class ProductNumbering(Numbering):
         weights, exact = zip(*(part.decompose(own) for part, own in self._cut(x)), strict=True)
         return self._stack(list(weights), "constant"), jnp.stack(exact).all()
 
+    def without_opposites(self, weights: Array) -> Array:
+        pieces = [part.without_opposites(own) for part, own in self._unstack(weights)]
+        return self._stack(pieces, "constant")
+
     def snap(self, x: Array, weights: Array) -> Array:
         return jnp.concatenate(
             [

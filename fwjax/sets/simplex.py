@@ -189,6 +189,12 @@ class StarNumbering(Numbering):
         weights = jnp.maximum(self._spread(shares, 1 - used), 0) / jnp.maximum(used, 1)
         return weights[None], self.domain._contains(x)
 
+    def without_opposites(self, weights: Array) -> Array:
+        if len(self.signs) == 1:
+            return weights
+        shared = jnp.minimum(weights[0, : self.size], weights[0, self.size : -1])
+        return weights - jnp.concatenate([shared, shared, -2 * jnp.sum(shared)[None]])
+
     def axes(self, index: Array) -> tuple[Array, Array]:
         sign = jnp.where(index == self.shape[1] - 1, 0, jnp.where(index < self.size, 1, -1))
         return index % self.size, sign * self.domain.radius

@@ -12,6 +12,7 @@ from jax import Array
 
 from fwjax._support.control import loop, when
 from fwjax._support.module import Record
+from fwjax._support.numerics import epsilon, finite_or_zero
 from fwjax.active_set.base import OracleResult
 from fwjax.methods.base import Gaps, Iterate, Step, StepKind, View, between
 from fwjax.methods.wrappers import Plan
@@ -51,10 +52,24 @@ def _turn(problem: Problem, plan: Plan, limits: Limits, state: State) -> State:
     """Survey the iterate, then end, pause or step."""
     model, model_error = problem.model.at_step(state.ledger.clock)
     problem = dataclasses.replace(problem, model=model)
-    iterate, gaps, seen = _survey(problem, plan, state)
+    iterate, gaps, seen, loss_grad = _survey(problem, plan, state)
     seen = seen._replace(gap=seen.gap + model_error)
-    here, ledger = booked(plan, limits, state.ledger, seen)
+    here, ledger = booked(
+        plan,
+        limits,
+        state.ledger,
+        seen,
+        lambda here: _judge(
+            problem, plan, limits, iterate, gaps, loss_grad, state.ledger.moving, here
+        ),
+    )
 
+    active = BOX.pop()
+    if plan.method._second_order and problem.store.caches_oracle and os.environ.get("ADD"):
+        iterate = iterate._replace(active=active)
+        gaps = Gaps.of(
+            problem.store.scores(active, problem.store.gradient(model, loss_grad)), active.weights
+        )
     view = View(
         iterate=iterate,
         gaps=gaps,
@@ -62,8 +77,9 @@ def _turn(problem: Problem, plan: Plan, limits: Limits, state: State) -> State:
         lower_bound=jnp.maximum(here.lower_bound, seen.value - seen.gap),
         step=here.clock,
         threshold=None if plan.gamma is None else here.threshold,
-        tolerance=limits.tolerance(here.reference),
+        tolerance=limits.tolerance(here.reference, abs(seen.value)),
         reference=here.reference,
+        idle=here.progress.idle,
         live=state.ledger.moving & ledger.moving,
     )
     rest = Step(iterate, jnp.full_like(seen.value, jnp.nan), jnp.int32(StepKind.NONE))
@@ -104,22 +120,70 @@ def _survey(problem: Problem, plan: Plan, state: State) -> tuple[Iterate, Gaps, 
     gaps = Gaps.of(answer.scores, answer.active.weights)
     iterate = state.iterate._replace(active=answer.active)
 
-    def rounding(_: Array) -> Array:
-        move = between(problem, iterate, gaps.toward, gaps.away, gain=True, lose=False)
-        # The blur takes a pass over the data, so it waits until a step has gained nothing.
-        due = model.cached and model.sampling is None and ledger.progress.idle > 0
-        blur = when(due, lambda _: model.blur(store.point(iterate.active)), problem.zero_image())
-        return model.rounding(iterate.image, blur, loss_grad, move.change)
-
     figures = Figures(
         value=value,
         gap=gaps.frank_wolfe + answer.error,
         measure=plan.method._measure(gaps),
-        noise=when(live & ledger.doubt, rounding, jnp.zeros_like(value)),
         drift=iterate.drift,
         last_size=state.last_size,
         asked=asked,
         exact=asked & ledger.certify if problem.store.estimates_error else asked,
         sound=answer.consistent,
     )
-    return iterate, gaps, figures
+    return iterate, gaps, figures, loss_grad
+
+
+def _judge(problem, plan, limits, iterate, gaps, loss_grad, live, ledger):
+    from fwjax.solver import accuracy
+    from fwjax.solver.stopping import ACCURACY, MOST_DOUBT
+
+    model, value, gap = problem.model, ledger.value, ledger.gap
+    size = jnp.maximum(jnp.maximum(value - gap, -value), 0)
+    small = gap <= limits.tolerance(ledger.reference, size)
+    reduced = gap <= limits.start_tolerance(ledger.reference)
+    count = jnp.where(ledger.doubt, ledger.progress.stall_count(plan.method, ledger.steps), 0)
+    stalled = count >= MOST_DOUBT
+
+    def closer(_):
+        change = between(problem, iterate, gaps.toward, gaps.away, gain=True, lose=False).change
+        noise = finite_or_zero(model.rounding(iterate.image, loss_grad, change))
+        factor = (1 << jnp.clip(count - 1, 0, 6)).astype(noise.dtype)
+        only_noise = ledger.doubt & (gap <= noise * factor)
+        level = accuracy.zero_level(
+            problem, iterate, loss_grad, change, limits.zero_share, ledger.reference
+        )
+        level += (
+            jnp.sqrt(2 * abs(value)) * jnp.sqrt(level) * (2 * epsilon(value) / limits.zero_share)
+        )
+        level += 2 * accuracy.rounding_of_value(model, iterate.image, value, loss_grad)
+        zero = accuracy.is_about_zero(model, iterate.image, change, value, gap, level)
+        floor = only_noise | stalled
+        target = jnp.maximum(ACCURACY / 2 * limits.usual_rtol * abs(value), level)
+        trusted = (
+            stalled & plan.method._second_order & isinstance(problem.store, accuracy.NumberedStore)
+        )
+        passed, calls, active = when(
+            live & floor & ~zero & (gap > target),
+            lambda _: accuracy.is_optimal_to_rounding(
+                problem, iterate, ledger.clock, target, trusted
+            ),
+            (jnp.bool_(False), jnp.int32(0), iterate.active),
+        )
+        accurate = zero | passed | (floor & (gap <= target))
+        explained = only_noise | passed | (stalled & (gap <= epsilon(gap) * abs(value)))
+        solved = accurate & (reduced | (explained & limits.accepts_noise))
+        return solved, stalled | (only_noise & accurate), calls, active
+
+    solved, ended, calls, active = when(
+        live & ~small & (reduced | ledger.doubt),
+        closer,
+        (small, stalled, jnp.int32(0), iterate.active),
+    )
+    BOX.append(active)
+    return solved, ended, calls
+
+
+import os
+
+BOX = []
+DIG = float(os.environ.get("DIG", 4))

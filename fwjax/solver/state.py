@@ -38,7 +38,6 @@ class Figures(NamedTuple):
     value: Array
     gap: Array  # the Frank-Wolfe gap, with the errors of inexact oracles added
     measure: Array  # the gap that a restart cuts
-    noise: Array  # the gap's rounding error, if the ledger was in doubt
     drift: Array
     last_size: Array  # of the step that led here; NaN if none did
     asked: Array  # the oracle was called
@@ -46,13 +45,16 @@ class Figures(NamedTuple):
     sound: Array
 
 
-def booked(plan: Plan, limits: Limits, old: Ledger, seen: Figures) -> tuple[Ledger, Ledger]:
+def booked(plan: Plan, limits: Limits, old: Ledger, seen: Figures, judge) -> tuple[Ledger, Ledger]:
     """The ledger at the surveyed iterate, and the one to carry on with."""
     old = old._replace(
         oracle_calls=old.oracle_calls + seen.asked, progress=old.progress.stepped(seen.last_size)
     )
     here = _restarted(plan, _updated(old, seen), seen)
-    verdict = _verdict(plan, limits, here, seen)
+    solved, stalled, calls = judge(here)
+    here = here._replace(oracle_calls=here.oracle_calls + calls)
+    old = old._replace(oracle_calls=old.oracle_calls + calls)
+    verdict = _verdict(plan, limits, here, seen, solved, stalled)
     ending = verdict != RUNNING
     final = ending & seen.exact & (seen.drift == 0)
     paused = ~final & (ending | (seen.drift > MOST_DRIFT))
@@ -97,14 +99,8 @@ def _restarted(plan: Plan, ledger: Ledger, seen: Figures) -> Ledger:
     return ledger._replace(restarts=restarts, threshold=threshold)
 
 
-def _verdict(plan: Plan, limits: Limits, ledger: Ledger, seen: Figures) -> Array:
+def _verdict(plan: Plan, limits: Limits, ledger: Ledger, seen: Figures, solved, stalled) -> Array:
     """The status that this survey calls for, if it is to be trusted."""
-    noise = jnp.where(seen.noise < jnp.inf, seen.noise, 0)
-    only_noise, stalled = ledger.progress.diagnosis(
-        plan.method, ledger.steps, seen.value, seen.gap, noise
-    )
-    only_noise, stalled = only_noise & ledger.doubt, stalled & ledger.doubt
-    small = seen.gap <= limits.tolerance(ledger.reference)
     spent = ledger.steps >= limits.max_steps
     if plan.max_restarts is not None:
         spent |= ledger.restarts >= plan.max_restarts
@@ -112,8 +108,8 @@ def _verdict(plan: Plan, limits: Limits, ledger: Ledger, seen: Figures) -> Array
     verdict = jnp.int32(RUNNING)
     for condition, status in (  # later rows win
         (spent, Status.MAX_STEPS),
-        (stalled | only_noise, Status.STALLED),
-        (small | (only_noise & limits.accepts_noise), Status.CONVERGED),
+        (stalled, Status.STALLED),
+        (solved, Status.CONVERGED),
         (~seen.sound, Status.INVALID_INPUT),
         (~(jnp.isfinite(seen.value) & jnp.isfinite(seen.gap)), Status.NON_FINITE),
     ):

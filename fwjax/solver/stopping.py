@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.module import Record
-from fwjax._support.numerics import epsilon
 from fwjax.methods.base import Method
 
 RUNNING = -1
 MOST_STUCK = 4  # steps of size zero in a row
 MOST_DOUBT = 8
+ACCURACY = 100  # f is within this many times rtol of its minimum, relatively
 
 
 class Status(enum.IntEnum):
@@ -38,8 +38,23 @@ class Limits(Record):
     atol: Array
     max_steps: Array
 
-    def tolerance(self, reference: Array) -> Array:
-        return self.atol + self.rtol * reference
+    def start_tolerance(self, first_gap: Array) -> Array:
+        """The part of the rule that takes its scale at the start."""
+        return self.atol + self.rtol * first_gap
+
+    def tolerance(self, first_gap: Array, size_of_minimum: Array) -> Array:
+        """The gap that ends the run."""
+        return self.start_tolerance(jnp.minimum(first_gap, ACCURACY * size_of_minimum))
+
+    @property
+    def usual_rtol(self) -> Array:
+        """`rtol`, or the default if that is looser: what is asked of f where the gap is noise."""
+        return jnp.maximum(self.rtol, default_rtol(self.rtol.dtype))
+
+    @property
+    def zero_share(self) -> Array:
+        """f counts as zero below what a change of x by this share of itself would add to it."""
+        return jnp.sqrt(self.usual_rtol * jnp.minimum(self.usual_rtol, 1e-4))
 
     @property
     def accepts_noise(self) -> Array:
@@ -77,16 +92,7 @@ class Progress(Record):
         overdue = (self.idle > 0) & (self.idle % method._patience == 0)
         return overdue | (self.stuck >= MOST_STUCK - 1)
 
-    def diagnosis(
-        self, method: Method, steps: Array, value: Array, gap: Array, noise: Array
-    ) -> tuple[Array, Array]:
-        """Whether the gap is only rounding noise, and whether the run has stalled regardless."""
-        stuck = self.stuck >= MOST_STUCK
-        if not method.step._responsive:
-            return gap <= noise, stuck
-        # The estimate of the noise is rough, so the longer nothing improves, the more it explains.
-        doubt = jnp.where(stuck, MOST_DOUBT, self.idle // (method._patience + steps // 16))
-        stalled = doubt >= MOST_DOUBT
-        explained = noise * (1 << jnp.clip(doubt - 1, 0, 6)).astype(noise.dtype)
-        # Cancellation hidden inside f escapes the estimate, but f cannot show a gap this small.
-        return gap <= explained + jnp.where(stalled, epsilon(gap) * abs(value), 0), stalled
+    def stall_count(self, method: Method, steps: Array) -> Array:
+        """For how many periods nothing has improved. At `MOST_DOUBT` the run has stalled."""
+        periods = self.idle // (method._patience + steps // 16) if method.step._responsive else 0
+        return jnp.where(self.stuck >= MOST_STUCK, MOST_DOUBT, periods)

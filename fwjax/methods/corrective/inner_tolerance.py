@@ -34,10 +34,13 @@ class InnerTolerance(NamedTuple):
             target = jnp.maximum(target, jnp.minimum(view.tolerance, gap) / 2)
             return jnp.where(view.live, target, jnp.inf)
 
-        wanted = cut_by(16 * epsilon(gap))
+        wanted = cut_by(jnp.where(view.idle > 0, epsilon(gap) ** 2, 16 * epsilon(gap)))
         if not partial:
             return cls(wanted)
-        return cls(jnp.where(gap > LOOSE * view.reference, cut_by(LOOSE), wanted), wanted)
+        return cls(
+            jnp.where((gap > LOOSE * view.reference) & (view.idle == 0), cut_by(LOOSE), wanted),
+            wanted,
+        )
 
     def pursued(self, gap: Array, pace: Array, rate: Any, fullness: Array) -> tuple[Array, Array]:
         """Whether to go on, and the pace: the gap of a search that cuts it by `rate` each step."""

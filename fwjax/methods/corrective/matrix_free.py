@@ -99,17 +99,17 @@ def minimise_products(
         plain, same_face = _projected(
             held, s.slopes, jnp.where(s.confined & (held == 0), 0, s.scale * softness)
         )
-        plain_bend = times(plain)
-        overlap, length, plain_curvature = fused_reduce(
-            sums=(plain * s.hvp, plain**2 / softness, plain * plain_bend)
-        )
+        overlap, length = fused_reduce(sums=(plain * s.hvp, plain**2 / softness))
         overlap = jnp.where(same_face, overlap * s.softness, 0)
-        direction, hvp = plain - overlap * s.direction, plain_bend - overlap * s.hvp
+        # A product with the direction itself keeps its digits where the curvature is slight.
+        direction = plain - overlap * s.direction
+        hvp = times(direction)
 
         room = safe_divide(held, -direction, jnp.inf)
         fall, curvature, limit = fused_reduce(
             sums=(-s.slopes * direction, direction * hvp), minima=(room,)
         )
+        plain_curvature = curvature + safe_divide(overlap**2, s.softness)
         best = safe_divide(fall, curvature, jnp.inf)
         whole = ~same_face & (s.value - fall + curvature / 2 < s.average)
         size = jnp.where(whole, 1, jnp.minimum(best, jnp.where(same_face, limit, 1)))

@@ -38,6 +38,7 @@ class FullyCorrective(Method):
     """
 
     _patience = 1
+    _second_order = True
     _default_max_steps = 10_000
 
     def _converted(self) -> dict[str, Any]:
@@ -64,9 +65,15 @@ class FullyCorrective(Method):
             solve = self._on_all if working.holds_all else self._on_either
             done = sequential_vmap(lambda: solve(working, view, start))()
 
-        image, drifts = working.settled(done.active, done.image)
+        active, cancelled = done.active, False
+        if isinstance(store, NumberedStore):
+            active, cancelled = store.without_cancellation(active)
+        else:
+            active = when(view.idle == 2, lambda old: store.without_cancellation(old)[0], active)
+        image, drifts = working.settled(active, done.image)
+        image = when(cancelled, lambda _: model.image_of(store.point(active)), image)
         moved = iterate._replace(
-            active=done.active,
+            active=active,
             image=image,
             drift=zero + drifts,
             rule_memory=done.rule_memory,

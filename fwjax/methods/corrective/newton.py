@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import loop, when
-from fwjax._support.numerics import finite_or_zero, safe_divide
+from fwjax._support.numerics import epsilon, finite_or_zero, safe_divide
 from fwjax.active_set.base import ActiveSet, one_hot
 from fwjax.methods.base import Gaps, View
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.subproblems import Subproblem
-from fwjax.objectives.models import Image
+from fwjax.objectives.models import Image, along
 from fwjax.steps import Line, StepRule
 
 STALE = 0.25  # a Hessian is used again while each step cuts the gap to this share
@@ -43,20 +43,39 @@ def correct(
 ) -> Correction:
     """Lower f until the Frank-Wolfe gap over the region meets the aim."""
     model = region.model
+    region.idle = view.idle
     if model.quadratic:  # f is its own model, so the whole step is right
         hessian = region.hessian(start.image)
         shift, finished = region.newton(hessian, start.active, start.image, gaps, aim)
-        moved = region.moved(start.active, finite_or_zero(shift), 1)
-        size = jnp.any(moved.weights != start.active.weights).astype(shift.dtype)
-        return start._replace(active=moved, image=region.image(moved), size=size, finished=finished)
+        shift = finite_or_zero(shift)
 
-    def step(now: Correction, hessian: Array | None, value: Array, gaps: Gaps) -> Correction:
+        def moved_by(size: Array) -> Correction:
+            moved = region.moved(start.active, shift, size)
+            size *= jnp.any(moved.weights != start.active.weights)
+            return start._replace(active=moved, image=region.image(moved), size=size)
+
+        def shortened(_: Correction) -> Correction:
+            change = region.change(start.active, shift)
+            curvature = jnp.sum(model.curvature(start.image)(change) * model.primal(change))
+            return moved_by(jnp.clip(safe_divide(-jnp.sum(shift * gaps.scores), curvature), 0, 1))
+
+        # Rounding can hide the curvature of an ill-conditioned f, and the step then overshoots.
+        whole = moved_by(jnp.ones_like(view.value))
+        rose = model.evaluate(whole.image)[0] > view.value
+        return when(rose, shortened, whole)._replace(finished=finished)
+
+    def hessian_at(now: Correction) -> tuple[Image, Array]:
+        point = _with_finite_hessian(region, now)
+        return point, region.hessian(point)
+
+    def step(now: Correction, hessian: tuple | None, value: Array, gaps: Gaps) -> Correction:
         shift, newton = _pairwise_shift(gaps), jnp.bool_(False)
         finished = now.finished
         if hessian is not None:
             target = jnp.maximum(aim.needed, gaps.frank_wolfe / 100)
+            point, matrix = hessian
             proposal, finished = region.newton(
-                hessian, now.active, now.image, gaps, InnerTolerance(target)
+                matrix, now.active, point, gaps, InnerTolerance(target)
             )
             newton = (jnp.sum(proposal * gaps.scores) < 0) & ~now.misled
             shift = jnp.where(newton, proposal, shift)
@@ -66,14 +85,12 @@ def correct(
         return Correction(moved, region.image(moved), largest, memory, misled, finished)
 
     if region.most_newton_steps == 1:
-        return step(
-            start, region.hessian(start.image) if model.has_hessian else None, view.value, gaps
-        )
+        return step(start, hessian_at(start) if model.has_hessian else None, view.value, gaps)
 
     def turn(carry: tuple) -> tuple:
         now, hessian, stale, value, gaps, count, _ = carry
         if model.has_hessian:
-            hessian = when(stale, lambda _: region.hessian(now.image), hessian)
+            hessian = when(stale, lambda _: hessian_at(now), hessian)
         new = step(now, hessian, value, gaps)
         value, loss_grad = model.evaluate(new.image)
         fresh = Gaps.of(region.scores(loss_grad), new.active.weights)
@@ -84,9 +101,25 @@ def correct(
 
     blank = None
     if model.has_hessian:
-        blank = jnp.zeros_like(jax.eval_shape(region.hessian, start.image))
+        blank = start.image, jnp.zeros_like(jax.eval_shape(region.hessian, start.image))
     carry = (start, blank, jnp.bool_(True), view.value, gaps, 1, gaps.strong > 0)
     return loop(lambda carry: carry[-1], turn, carry)[0]
+
+
+def _with_finite_hessian(region: Subproblem, now: Correction) -> Image:
+    """The image of x or, if the Hessian there is not finite, of a point just inside the region.
+
+    x^p has an infinite second derivative at zero for p < 2, and JAX gives NaN for a traced p = 1.
+    """
+    if region.model.defined_everywhere:
+        return now.image
+
+    def inside(image: Image) -> Image:
+        weights = now.active.weights
+        to_centre = region.change(now.active, 1 / weights.shape[1] - weights)
+        return along(image, epsilon(weights) ** 0.5, to_centre)
+
+    return when(~region.model.has_finite_hessian(now.image), inside, now.image)
 
 
 def _searched(

@@ -1,0 +1,213 @@
+"""Random problems on raw data, and their optima from CVXPY. See `test_properties.py`."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize, special
+
+import fwjax as fw
+
+ROWS, SIZE = 12, 9
+WEIGHTS = np.linspace(0.2, 1, SIZE)
+POINTS = np.random.default_rng(0).integers(-1, 2, (14, SIZE)).astype(float)
+SECTORS = np.kron(np.eye(3), np.ones(3))
+
+
+class Family(NamedTuple):
+    """A set of radius r: for fwjax, as the least ⟨g, v⟩ at radius 1, and for CVXPY at radius 1."""
+
+    build: Callable
+    least: Callable
+    constraints: Callable
+    shape: tuple = (SIZE,)
+
+
+def square(x):
+    return cp.reshape(x, (3, 3), "C")
+
+
+def in_hull(x):
+    weights = cp.Variable(len(POINTS), nonneg=True)
+    return [x == weights @ POINTS, cp.sum(weights) == 1]
+
+
+def cheapest_assignment(g):
+    return g.reshape(3, 3)[optimize.linear_sum_assignment(g.reshape(3, 3))].sum()
+
+
+SETS = {
+    "Simplex": Family(fw.Simplex, np.min, lambda x: [x >= 0, cp.sum(x) == 1]),
+    "Simplices": Family(
+        lambda r: fw.Simplex(r, axis=1),
+        lambda g: g.reshape(3, 3).min(1).sum(),
+        lambda x: [x >= 0, cp.sum(square(x), axis=1) == 1],
+        (3, 3),
+    ),
+    "L1Ball": Family(fw.L1Ball, lambda g: -abs(g).max(), lambda x: [cp.norm1(x) <= 1]),
+    "Box": Family(
+        lambda r: fw.Box(-r, r * WEIGHTS),
+        lambda g: np.minimum(-g, g * WEIGHTS).sum(),
+        lambda x: [x >= -1, x <= WEIGHTS],
+    ),
+    "ConvexHull": Family(
+        lambda r: fw.ConvexHull(r * POINTS), lambda g: (POINTS @ g).min(), in_hull
+    ),
+    "KSparse": Family(
+        lambda r: fw.KSparse(r, 3),
+        lambda g: -np.sort(abs(g))[-3:].sum(),
+        lambda x: [cp.abs(x) <= 1, cp.norm1(x) <= 3],
+    ),
+    "L2Ball": Family(fw.L2Ball, lambda g: -np.linalg.norm(g), lambda x: [cp.norm(x) <= 1]),
+    "LpBall": Family(
+        lambda r: fw.LpBall(r, 3), lambda g: -np.linalg.norm(g, 1.5), lambda x: [cp.norm(x, 3) <= 1]
+    ),
+    "NuclearBall": Family(
+        fw.NuclearBall,
+        lambda g: -np.linalg.norm(g.reshape(3, 3), 2),
+        lambda x: [cp.normNuc(square(x)) <= 1],
+        (3, 3),
+    ),
+    "Birkhoff": Family(
+        lambda r: fw.Birkhoff(),
+        cheapest_assignment,
+        lambda x: [x >= 0, cp.sum(square(x), axis=0) == 1, cp.sum(square(x), axis=1) == 1],
+        (3, 3),
+    ),
+    "CappedSimplex": Family(
+        lambda r: fw.CappedSimplex(r, r / 2),
+        lambda g: np.sort(g)[:2].sum() / 2,
+        lambda x: [x >= 0, x <= 0.5, cp.sum(x) == 1],
+    ),
+    "Polytope": Family(
+        lambda r: fw.Polytope(SECTORS, np.full(3, r)),
+        lambda g: np.minimum(g.reshape(3, 3).min(1), 0).sum(),
+        lambda x: [x >= 0, SECTORS @ x <= 1],
+    ),
+}
+LOSSES = ["squares", "quadratic", "logistic", "power", "plain", "read"]
+
+
+class Case(NamedTuple):
+    """A problem in the dtype of its solve. f depends on x through A @ x."""
+
+    loss: str
+    A: np.ndarray
+    b: np.ndarray
+    radius: float
+    x0: np.ndarray
+    description: str
+
+
+def draw(seed, loss, name, dtype):
+    rng = np.random.default_rng(seed)
+    kind = rng.choice(["gaussian", "low rank", "correlated", "uneven", "ties"])
+    A = rng.standard_normal((ROWS, SIZE))
+    if kind == "low rank":
+        A = A[:, :3] @ rng.standard_normal((3, SIZE))
+    elif kind == "correlated":
+        A = A[:, :1] + 1e-3 * A
+    elif kind == "uneven":
+        A *= np.geomspace(1e-3, 1, SIZE)
+    elif kind == "ties":
+        A = np.round(A * 0.6)
+    size, noise = rng.choice([0, 0.05, 0.5, 5]), rng.choice([0, 0.1, 1])
+    b = A @ (size * rng.standard_normal(SIZE)) + noise * rng.standard_normal(ROWS)
+    b = np.where(b > 0, 1, -1) if loss == "logistic" else b
+
+    # Each column gets a unit of its own, and the set may be far wider than the answer.
+    decades, looseness = rng.choice([0, 2, 4]), rng.choice([1, 1, 1e3, 1e6])
+    A = (A * looseness * 10 ** rng.uniform(-decades, decades, SIZE))[:, rng.permutation(SIZE)]
+    radius = 1.0 if name == "Birkhoff" else float(np.dtype(dtype).type(10.0 ** rng.integers(-8, 9)))
+    gain = 1.0 if loss == "logistic" else 10.0 ** (rng.integers(-8, 9) / 2)
+    # Float32 must be able to hold the squares of the data.
+    span = abs(A).max() * gain / radius
+    gain *= 1.0 if loss == "logistic" else min(1e16 / span, 1e16 / (span * radius), 1)
+
+    start = rng.choice([0, 0.05, 10])  # the last is outside, and leads to a far vertex
+    x0 = (start * radius * rng.standard_normal(SETS[name].shape)).astype(dtype)
+    description = (
+        f"seed {seed}: {kind}, truth {size}, noise {noise}, columns 1e±{decades}, "
+        f"looseness {looseness:g}, start {start}"
+    )
+    A, b = (A * gain / radius).astype(dtype), (b * gain).astype(dtype)
+    return Case(loss, A, b, radius, x0, description)
+
+
+def squares(x, A, b):
+    return jnp.sum((A @ x.ravel() - b) ** 2) / 2
+
+
+hidden_squares = jax.checkpoint(squares)  # the solver cannot read its structure
+
+
+def objective(case):
+    """`fun` and `args` for `minimize`."""
+    A, b, wide = case.A, case.b, case.A.astype(float)
+    return {
+        "squares": lambda: (fw.LeastSquares(A, b), ()),
+        "quadratic": lambda: (fw.Quadratic((wide.T @ wide).astype(A.dtype), -(b @ wide)), ()),
+        "logistic": lambda: (fw.Logistic(A, b), ()),
+        "power": lambda: (fw.PowerLoss(A, b, 1.5), ()),
+        "plain": lambda: (hidden_squares, (A, b)),
+        "read": lambda: (squares, (A, b)),
+    }[case.loss]()
+
+
+def value_and_slopes(loss, fit, b):
+    """f, and its derivative in the fit. A `Quadratic` leaves out the constant ½‖b‖²."""
+    if loss == "logistic":
+        return np.logaddexp(0, -b * fit).mean(), -b * special.expit(-b * fit) / ROWS
+    if loss == "power":
+        slope = np.sign(fit - b) * abs(fit - b) ** 0.5 / ROWS
+        return slope @ (fit - b) / 1.5, slope
+    return np.sum((fit - b) ** 2) / 2, fit - b
+
+
+@jax.jit
+def _projected(domain, x):
+    return domain.project(x)
+
+
+def reference_minimum(loss, A, b, family):
+    """f at the best point that CVXPY finds at radius 1, and whether it calls that point optimal.
+
+    A conic solver needs well-scaled data, which no one choice of units gives for both f and the
+    set. So it tries several, each centred on the best point so far.
+    """
+
+    def value_at(x):
+        return value_and_slopes(loss, A @ x, b)[0]
+
+    def feasible(x):  # CVXPY's points miss the set by its tolerance
+        return np.asarray(_projected(family.build(1.0), x.reshape(family.shape))).ravel()
+
+    best, optimal, lengths = feasible(np.zeros(SIZE)), False, np.linalg.norm(A, axis=0)
+    for by_columns in (False, True, True):
+        fit = A @ best
+        unit = max(np.linalg.norm(np.minimum(b * fit - 1, 0) if loss == "logistic" else fit - b), 0)
+        unit = max(unit, 1) if loss == "logistic" else unit
+        if unit == 0:
+            return 0.0, True
+        step = cp.Variable(SIZE)
+        units = unit / np.maximum(lengths, unit) if by_columns else np.ones(SIZE)
+        change = (A * units) @ step
+        if loss == "logistic":
+            value = cp.sum(cp.logistic(-cp.multiply(b, fit + change))) / unit
+        else:
+            value = cp.norm((fit - b + change) / unit, 1.5 if loss == "power" else 2)
+        x = best + cp.multiply(units, step)
+        problem = cp.Problem(cp.Minimize(value), family.constraints(x))
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                problem.solve(cp.CLARABEL, tol_feas=1e-10, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
+        except cp.SolverError:
+            continue
+        if step.value is not None:
+            optimal |= problem.status == cp.OPTIMAL and by_columns
+            best = min(best, feasible(x.value), key=value_at)
+    return value_at(best), optimal

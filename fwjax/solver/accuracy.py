@@ -57,7 +57,7 @@ def zero_level(
     shrunk = model.evaluate(along(image, -share, image))[1]
     level = finite_or_zero(abs(share * dot(loss_grad - shrunk, model.primal(image))))
 
-    has_origin = problem.domain._known_to_contain(problem.layout.zeros())
+    has_origin = problem.domain._atoms().is_feasible(problem.layout.zeros())
     if has_origin is None:  # the set cannot tell, so x must be all but there
         here, far = (jnp.max(abs(model.primal(part))) for part in (image, change))
         has_origin = here <= 100 * share * far

@@ -64,12 +64,6 @@ def _turn(problem: Problem, plan: Plan, limits: Limits, state: State) -> State:
         ),
     )
 
-    active = BOX.pop()
-    if plan.method._second_order and problem.store.caches_oracle and os.environ.get("ADD"):
-        iterate = iterate._replace(active=active)
-        gaps = Gaps.of(
-            problem.store.scores(active, problem.store.gradient(model, loss_grad)), active.weights
-        )
     view = View(
         iterate=iterate,
         gaps=gaps,
@@ -179,11 +173,4 @@ def _judge(problem, plan, limits, iterate, gaps, loss_grad, live, ledger):
         closer,
         (small, stalled, jnp.int32(0), iterate.active),
     )
-    BOX.append(active)
     return solved, ended, calls
-
-
-import os
-
-BOX = []
-DIG = float(os.environ.get("DIG", 4))

@@ -43,7 +43,6 @@ def correct(
 ) -> Correction:
     """Lower f until the Frank-Wolfe gap over the region meets the aim."""
     model = region.model
-    region.idle = view.idle
     if model.quadratic:  # f is its own model, so the whole step is right
         hessian = region.hessian(start.image)
         shift, finished = region.newton(hessian, start.active, start.image, gaps, aim)

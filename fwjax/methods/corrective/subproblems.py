@@ -69,16 +69,6 @@ class WithGram(Subproblem):
         self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, aim: InnerTolerance
     ) -> tuple[Array, Array]:
         shift = minimise_gram(hessian, active.weights[0], gaps.scores[0], aim)
-        import os
-
-        if os.environ.get("CG") and hasattr(self, "idle"):
-            shift = when(
-                self.idle % 2 == 1,
-                lambda _: Subproblem.newton(
-                    self, abs(jnp.diagonal(hessian))[None], active, image, gaps, aim
-                )[0][0],
-                shift,
-            )
         return shift[None], jnp.bool_(True)
 
 

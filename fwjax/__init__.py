@@ -1,6 +1,7 @@
 """Frank-Wolfe solvers in JAX: compiled, batched, differentiable and certified."""
 
 from fwjax import _released_paths, bounds, optim, steps
+from fwjax._support.module import static
 from fwjax.active_set.base import ActiveSet
 from fwjax.api.iterate import iterate
 from fwjax.api.minimize import minimize
@@ -15,6 +16,7 @@ from fwjax.methods.first_order import (
     Pairwise,
 )
 from fwjax.methods.wrappers import Lazy, Restarted
+from fwjax.objectives.base import Objective
 from fwjax.objectives.inexact import InexactGradient, InexactObjective
 from fwjax.objectives.library import (
     LeastSquares,
@@ -76,6 +78,7 @@ __all__ = [
     "LpBall",
     "MatrixCompletion",
     "NuclearBall",
+    "Objective",
     "Oracle",
     "OrderedWeightBall",
     "Pairwise",
@@ -98,5 +101,6 @@ __all__ = [
     "minimize",
     "optim",
     "plot",
+    "static",
     "steps",
 ]

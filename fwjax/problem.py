@@ -11,7 +11,8 @@ from fwjax._support.layout import Layout
 from fwjax.active_set.base import Store
 from fwjax.active_set.buffer import BufferStore, atom_shapes
 from fwjax.active_set.numbered import NumberedStore
-from fwjax.objectives.models import Image, Model
+from fwjax.objectives.images import Image
+from fwjax.objectives.models import Model
 from fwjax.sets.base import Set
 
 MOST_SLOTS = 128
@@ -63,7 +64,7 @@ def _image_size(model: Model, layout: Layout) -> int:
 
 
 def _slots(model: Model, domain: Set, layout: Layout) -> int:
-    expanded = 0 if domain._atoms().rank_one and model.sampling is not None else layout.size
+    expanded = 0 if domain._atoms().rank_one and model.facts.sampling is not None else layout.size
     # Tall data is large itself, so its images may take eight times as much.
     image = _image_size(model, layout)
     image = image // 8 if image > layout.size else image

@@ -110,9 +110,13 @@ class Partial(Record):
         named = _named_leaves("fun", function) + _named_leaves("args", args)
         return cls([_as_leaf(name, leaf) for name, leaf in named], structure)
 
-    def __call__(self, *leading: PyTree) -> PyTree:
+    def unpacked(self) -> tuple[Any, tuple]:
+        """The function and its arguments, rebuilt around the present leaves."""
         leaves = [leaf.value if isinstance(leaf, Opaque) else leaf for leaf in self.leaves]
-        function, args = jax.tree.unflatten(self.structure, leaves)
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def __call__(self, *leading: PyTree) -> PyTree:
+        function, args = self.unpacked()
         try:
             return function(*leading, *args)
         except (TypeError, ValueError, AttributeError) as error:

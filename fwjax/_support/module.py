@@ -16,7 +16,19 @@ Number: TypeAlias = Any  # a Python number or a scalar array, perhaps traced
 
 
 def static(default: Any = dataclasses.MISSING, **options: Any) -> Any:
-    """A field that is part of the compiled program, such as an axis or a function."""
+    """Marks a field of a set, objective, method or step rule as a constant of the compiled program.
+
+    Other fields are traced. A static one stays a Python value, so it can set a shape or decide an
+    `if`. It must be hashable, and each new value compiles anew. Options go to `dataclasses.field`.
+
+    >>> class Moment(fw.Objective):
+    ...     center: float
+    ...     order: int = fw.static(default=2)
+    ...     def value(self, x):
+    ...         return jnp.mean((x - self.center) ** self.order)
+    >>> jax.tree.leaves(Moment(0.5, order=4))
+    [0.5]
+    """
     return dataclasses.field(default=default, metadata={"static": True}, **options)
 
 

@@ -7,7 +7,8 @@ from jax import Array
 
 from fwjax._support.module import PyTree, Record
 from fwjax._support.numerics import epsilon
-from fwjax.objectives.models import Image, Model
+from fwjax.objectives.images import Image
+from fwjax.objectives.models import Model
 from fwjax.sets.base import Query
 
 

@@ -24,7 +24,8 @@ from fwjax._support.numerics import (
 )
 from fwjax._support.sparse import SparseMatrix
 from fwjax.active_set.base import ActiveSet, OracleResult, Store, one_hot
-from fwjax.objectives.models import Image, Model
+from fwjax.objectives.images import Image
+from fwjax.objectives.models import Model
 from fwjax.sets.base import Query, Set, feasibility_tol
 
 
@@ -66,8 +67,8 @@ class BufferStore(Store):
         return loop(lambda carry: carry[1] & (carry[0] < count), check, start)[1]
 
     def gradient(self, model: Model, loss_grad: Array) -> Any:
-        if self.atoms.rank_one and model.sampling is not None:
-            return model.sampling.scattered(loss_grad)
+        if self.atoms.rank_one and model.facts.sampling is not None:
+            return model.facts.sampling.scattered(loss_grad)
         return self.layout.unflatten(model.gradient(loss_grad))
 
     def scores(self, active: ActiveSet, gradient: Any) -> Array:
@@ -183,8 +184,8 @@ class BufferStore(Store):
     def images(self, model: Model, active: ActiveSet, index: Array) -> Image:
         atoms = self._atom(active, jnp.maximum(index, 1))
         anchored = (index == 0)[:, None]
-        if self.atoms.rank_one and model.sampling is not None:
-            images = jax.vmap(model.sampling.times_rank_one)(atoms.left, atoms.right)
+        if self.atoms.rank_one and model.facts.sampling is not None:
+            images = jax.vmap(model.facts.sampling.times_rank_one)(atoms.left, atoms.right)
             return jnp.where(anchored, model.image_of(_anchor(active)), images)
         points = jnp.where(anchored, _anchor(active), jax.vmap(self._expand)(atoms))
         return jax.vmap(model.image_of)(points)

@@ -7,7 +7,8 @@ from jax import Array
 from fwjax._support.layout import Layout
 from fwjax._support.numerics import argmin
 from fwjax.active_set.base import ActiveSet, OracleResult, Store, one_hot, shifted
-from fwjax.objectives.models import Image, Model
+from fwjax.objectives.images import Image
+from fwjax.objectives.models import Model
 from fwjax.sets.base import Query
 from fwjax.sets.numbering import Numbering
 

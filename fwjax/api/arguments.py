@@ -12,7 +12,6 @@ import numpy as np
 
 from fwjax._support.arrays import as_number, as_point, check_scalar, is_number_list, working_dtype
 from fwjax._support.carried import set_aside, variables_of
-from fwjax._support.hoist import Partial, labelled_axes
 from fwjax._support.labels import LIKE_X, axes_of, check_aligned
 from fwjax._support.layout import Layout
 from fwjax._support.module import (
@@ -27,7 +26,8 @@ from fwjax._support.module import (
 )
 from fwjax.api.solution import FORMAT, Solution
 from fwjax.methods.wrappers import Plan, plan_of
-from fwjax.objectives.base import Function, Objective
+from fwjax.objectives.base import BuiltIn
+from fwjax.objectives.user import as_objective
 from fwjax.sets.base import Set
 from fwjax.sets.product import Product, as_set
 
@@ -35,7 +35,7 @@ MOST_STEPS = 2**31 - 2
 
 
 class Request(Module):
-    objective: Objective
+    objective: BuiltIn
     domain: Set
     x0: PyTree
     plan: Plan | None
@@ -131,19 +131,6 @@ def _count(name: str, value: Any) -> Any:
         raise TypeError(f"{name} must be an integer, not {value!r}") from None
 
 
-def _objective(fun: Any, args: Any, has_aux: bool) -> Objective:
-    args = args if isinstance(args, tuple) else (args,)
-    if isinstance(fun, Objective):
-        if args or has_aux:
-            raise ValueError(f"args and has_aux are for plain functions, not {type(fun).__name__}")
-        return fun
-    if not callable(fun):
-        raise TypeError(f"fun must be a function or an objective, not {type(fun).__name__}")
-    function = Function(Partial.of(fun, args), bool(has_aux))
-    function._keep_labels(labelled_axes(args))
-    return function
-
-
 def _check_labels(labels: tuple, domain: Set, x0: PyTree, name: str = "x0") -> None:
     """Raise ValueError unless the objective's `labels` agree with those of the set and x0."""
     if not isinstance(domain, Product):
@@ -180,7 +167,7 @@ def make_request(
             raise ValueError("warm_start holds a batch of solutions; map over it with jax.vmap")
         warm_start = warm_start._replace(x=set_aside(warm_start.x))
     request = Request(
-        objective=_objective(fun, args, has_aux),
+        objective=as_objective(fun, args, has_aux),
         domain=as_set(domain),
         x0=None if x0 is None else as_point("x0", set_aside(x0)),
         plan=None if method is None else plan_of(method),

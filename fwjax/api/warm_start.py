@@ -13,7 +13,7 @@ from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.buffer import BufferStore
 from fwjax.api.solution import FORMAT, Memory, Solution
 from fwjax.methods.base import Gaps
-from fwjax.objectives.models import Image
+from fwjax.objectives.images import Image, loss_input
 from fwjax.problem import Problem
 from fwjax.sets.base import Query, feasibility_tol
 from fwjax.solver.driver import State, refreshed
@@ -124,7 +124,7 @@ def _cold_gap(problem: Problem, cold: ActiveSet, warm: Image, enough: Array) -> 
         return Gaps.of(answer.scores, answer.active.weights).frank_wolfe + answer.error
 
     # The warm start is one of the points that the oracle could give, and it costs no gradient.
-    bound = dot(loss_grad, model.primal(image) - model.primal(warm))
+    bound = dot(loss_grad, loss_input(image) - loss_input(warm))
     call_oracle = ~((enough > 0) & (enough < bound))
     return when(call_oracle, exact, bound), call_oracle.astype(jnp.int32)
 
@@ -150,4 +150,4 @@ def _magnitude(problem: Problem, image: Image, clock: Array) -> tuple[Array, Arr
     """f, a size that scales with the problem, and the dual."""
     model = problem.model.at_step(clock)[0]
     value, loss_grad = model.evaluate(image)
-    return value, abs(value) + dot(abs(loss_grad), abs(model.primal(image))), loss_grad
+    return value, abs(value) + dot(abs(loss_grad), abs(loss_input(image))), loss_grad

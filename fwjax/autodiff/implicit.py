@@ -123,7 +123,7 @@ def _tangents(
     moved = by_domain.of(lambda varied: projection(varied, x, y, steps.sizes), x)
     if by_domain.tangents:
         value_change += dot(gradient, moved) + nan_unless(steps.normal_found, [by_domain])
-    if not model.has_hessian:
+    if not model.facts.has_hessian:
         return no_change_of_x("f has no second derivative"), value_change
 
     scale = jnp.sqrt(steps.sizes)
@@ -144,8 +144,8 @@ def _tangents(
 def _hessian(model: Model, x: Array, face: Callable) -> Callable[[Array], Array]:
     """Products with H, less its infinite or NaN entries where no move on the face reaches them."""
     image = model.image_of(x)
-    curvature = model.curvature(image)
-    if model.quadratic:
+    curvature = model.hessian(image).hvp
+    if model.facts.quadratic:
         return _linearized(lambda change: model.gradient(curvature(model.image_of(change))), x)
     held = model.image_of(face(pseudo_random(x.size, x.dtype) + 1)) == 0
     ignored = held & ~jnp.isfinite(curvature(jnp.ones_like(image)))

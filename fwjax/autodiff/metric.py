@@ -44,7 +44,7 @@ def step_sizes(
     model: Model, blocks: list[tuple[int, Metric]], project: Callable, x: Array, gradient: Array
 ) -> StepSizes:
     """T for `project(y, T)`, on a product of sets with the sizes and metrics in `blocks`."""
-    if not model.has_hessian:
+    if not model.facts.has_hessian:
         reach = safe_divide(norm(x), norm(gradient))
         return StepSizes(jnp.where(reach > 0, reach, jnp.ones_like(x)), gradient, 0 * x)
     curvature, ends = _curvature(model, x), np.cumsum([size for size, _ in blocks])[:-1]
@@ -137,8 +137,8 @@ def _curvature(model: Model, x: Array) -> Array:
     if isinstance(model, Plain):
         model = model.prepared()
     if isinstance(model, Plain):
-        return _equilibrated(model.curvature(x), x)
-    return finite_or_zero(abs(model.diagonal(model.image_of(x))))
+        return _equilibrated(model.hessian(x).hvp, x)
+    return finite_or_zero(abs(model.hessian(model.image_of(x)).diagonal()))
 
 
 def _equilibrated(hessian: Callable, x: Array) -> Array:

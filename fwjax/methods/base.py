@@ -11,7 +11,7 @@ from fwjax._support.control import when
 from fwjax._support.module import Module, Record
 from fwjax._support.numerics import argmin, fused_reduce, safe_divide
 from fwjax.active_set.base import ActiveSet, one_hot
-from fwjax.objectives.models import Image, along
+from fwjax.objectives.images import Image, along
 from fwjax.problem import Problem
 from fwjax.steps import Exact, Line, StepRule
 
@@ -160,7 +160,7 @@ def between(
             lambda end, here: gain * end[0] - lose * end[1] + (lose - gain) * here, ends, image
         )
     else:
-        change = problem.model.image_of_direction(problem.store.displacement(active, shift))
+        change = problem.model.image_of(problem.store.displacement(active, shift), exact=False)
     away_kind = jnp.where(gain == 0, StepKind.AWAY, StepKind.PAIRWISE)
     return Move(shift, change, limit, jnp.where(lose == 0, StepKind.FRANK_WOLFE, away_kind))
 
@@ -172,9 +172,9 @@ def line_of(problem: Problem, view: View, move: Move) -> Line:
         return model.image_of(store.point(store.moved(active, move.shift, size)))
 
     end = None
-    if not model.cached:
+    if not model.facts.caches_image:
         end = image_at(move.limit)
-    elif not model.defined_everywhere:
+    elif not model.facts.defined_everywhere:
         # Rounding may take a cached image just past the edge of f's domain.
         end = along(view.iterate.image, move.limit, move.change)
         value, loss_grad = model.evaluate(end)
@@ -191,7 +191,7 @@ def line_of(problem: Problem, view: View, move: Move) -> Line:
         _image=view.iterate.image,
         _change=move.change,
         _end=end,
-        _recomputed=None if model.cached else image_at,
+        _recomputed=None if model.facts.caches_image else image_at,
     )
 
 
@@ -200,9 +200,9 @@ def take_move(problem: Problem, view: View, move: Move, rule: StepRule) -> Step:
     size, memory = rule._safe_size(line, iterate.rule_memory)
     moved = iterate._replace(
         active=problem.store.moved(iterate.active, move.shift, size),
-        image=line._landing(size),
+        image=line._image_after(size),
         # A long away step multiplies the error in a cached image by its size.
-        drift=iterate.drift + 1 + size if problem.model.cached else iterate.drift,
+        drift=iterate.drift + 1 + size if problem.model.facts.caches_image else iterate.drift,
         rule_memory=memory,
     )
     dropped = (move.kind != StepKind.FRANK_WOLFE) & (size >= move.limit)

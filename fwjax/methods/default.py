@@ -7,6 +7,6 @@ from fwjax.problem import Problem
 
 
 def default_method(problem: Problem) -> Method:
-    if problem.model.has_hessian:
+    if problem.model.facts.has_hessian:
         return FullyCorrective()
     return DecompositionInvariant() if problem.store.shape[0] > 1 else BlendedPairwise()

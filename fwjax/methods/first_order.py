@@ -131,10 +131,10 @@ class DecompositionInvariant(Method):
         rate = jnp.where(remembered > 0, remembered, safe_divide(1, jnp.max(pull)))
         amount = jnp.minimum(rate * pull, jnp.sum(s * active.weights, axis=1))
         shift = amount[:, None] * (v - s)
-        change = problem.model.image_of_direction(problem.store.displacement(active, shift))
+        change = problem.model.image_of(problem.store.displacement(active, shift), exact=False)
         move = Move(shift, change, jnp.ones_like(rate), StepKind.PAIRWISE)
         iterate, size, kind = take_move(problem, view, move, self.step)
-        if self.step._responsive:
+        if self.step._follows_slope:
             rate = jnp.minimum(rate * jnp.where(size < 1, size, 2), jnp.finfo(rate.dtype).max)
             iterate = iterate._replace(method_memory=rate)
         return Step(iterate, size, kind)

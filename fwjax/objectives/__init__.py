@@ -1,1 +1,1 @@
-"""Objectives as users state them (`library`) and as the solver sees them (`models`)."""
+"""Objectives as users state them (`base`, `library`) and as the solver sees them (`models`)."""

@@ -1,4 +1,4 @@
-"""What the solver asks of an objective, and the objective that any function makes."""
+"""`Objective`, which users subclass, and `BuiltIn`, from which the solver gets a `Model`."""
 
 from typing import Any
 
@@ -6,29 +6,101 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.arrays import as_point
-from fwjax._support.carried import restored, set_aside
-from fwjax._support.hoist import Partial
+from fwjax._support.arrays import as_number, as_point, check_scalar
+from fwjax._support.carried import restored, set_aside, variables_of
 from fwjax._support.labels import LIKE_X, axes_of, check_aligned
 from fwjax._support.layout import Layout, flatten
-from fwjax._support.module import Module, PyTree, cast, static
-from fwjax.objectives.composed import Plain
-from fwjax.objectives.losses import UserLoss
+from fwjax._support.line_minimum import by_secants, step_resolution
+from fwjax._support.module import Module, Number, PyTree, cast, non_negative
+from fwjax._support.numerics import dot
 from fwjax.objectives.models import Model
 
 
 class Objective(Module):
-    """A function whose structure the solver can use. Call it to get f(x)."""
+    """A smooth function f to minimise. Subclass it and write `value`, or else `__call__`.
+
+    `value_and_grad` and `line_search` are optional; the solver uses yours if you write them. In
+    all of these, x is an array or a pytree shaped like `x0`. Annotated attributes become the
+    fields of a frozen dataclass and the leaves of a pytree, unless they are `fw.static()`.
+
+    >>> class Distance(fw.Objective):
+    ...     target: jax.Array
+    ...     def value(self, x):
+    ...         return jnp.sum((x - self.target) ** 2) / 2
+    ...     def line_search(self, x, direction, max_step):
+    ...         return (self.target - x) @ direction / (direction @ direction)
+    >>> f = Distance(jnp.array([1.0, 0.5]))
+    >>> fw.minimize(f, fw.Simplex(), jnp.array([1.0, 0.0]), method=fw.FrankWolfe()).x.tolist()
+    [0.75, 0.25]
+    """
 
     def __call__(self, x: PyTree) -> Array:
+        """f(x), the same as `value(x)`."""
+        return self.value(x)
+
+    def value(self, x: PyTree) -> Array:
+        """f(x), a real scalar."""
+        if overrides(self, "__call__"):
+            return self(x)
+        if overrides(self, "value_and_grad"):
+            return self.value_and_grad(x)[0]
+        raise NotImplementedError(
+            f"{type(self).__name__} must define value(self, x) or __call__(self, x)"
+        )
+
+    def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
+        """f(x) and ∇f(x), which is shaped like x. By default JAX differentiates the value.
+
+        The certificate is computed from this gradient, so it is only as true as the gradient is.
+        """
+        point = as_point("x", set_aside(x))
+        value, gradient = jax.value_and_grad(lambda y: value_of(self, restored(y)))(point)
+        return value, variables_of(gradient)
+
+    def line_search(self, x: PyTree, direction: PyTree, max_step: Number) -> Array:
+        """The t in [0, `max_step`] that minimises f(x + t · direction); by default, by secants.
+
+        If a subclass has its own, the step rule `fw.steps.Exact` calls that. The solver clips the
+        answer to [0, `max_step`] and halves it while f would rise, so a wrong search can slow or
+        stall a run, but cannot make its gap untrue.
+        """
+        max_step = as_number("max_step", max_step)
+        check_scalar("max_step", max_step)
+        non_negative("max_step", max_step).enforce()
+        point = as_point("x", set_aside(x))
+        layout, start = Layout.of(point, flatten(point).dtype), flatten(point)
+        change = flat_like("direction", as_point("direction", set_aside(direction)), layout)
+
+        def at(size: Array) -> tuple[Array, Array]:
+            value, gradient = self.value_and_grad(restored(layout.unflatten(start + size * change)))
+            return value, dot(flat_like("the gradient", gradient, layout), change)
+
+        limit = jnp.asarray(max_step, layout.dtype)
+        _, slope = at(jnp.zeros_like(limit))
+        return by_secants(at, slope, limit, step_resolution(start, change))
+
+
+class BuiltIn(Objective):
+    """An objective that supplies its own `Model`. The solver takes only these.
+
+    A subclass writes `_model`. If it holds data, it also says what that implies about x.
+    """
+
+    def value(self, x: PyTree) -> Array:
+        return self._evaluated(x)[0]
+
+    def _evaluated(self, x: PyTree) -> tuple[Array, Array, Layout]:
+        """f(x), the gradient of the model's loss, and the layout of x."""
         check_aligned([*self._labels, *axes_of("x", x, LIKE_X)])
         x = as_point("x", set_aside(x))
         layout = Layout.of(x, jnp.result_type(*jax.tree.leaves(x), self._dtype() or 1.0))
         self._check(layout)
         model = cast(self, layout.dtype)._model(layout)
-        return model.evaluate(model.image_of(flatten(x).astype(layout.dtype)))[0]
+        value, loss_grad = model.evaluate(model.image_of(flatten(x).astype(layout.dtype)))
+        return value, loss_grad, layout
 
     def _model(self, layout: Layout) -> Model:
+        """f as a function of the flat x. A user's functions are traced here."""
         raise NotImplementedError
 
     def _shape(self) -> tuple[int, ...] | None:
@@ -42,33 +114,37 @@ class Objective(Module):
     def _check(self, layout: Layout) -> None:
         """Raise ValueError if x cannot have this layout."""
 
-    def _in_dtype(self, dtype: Any) -> "Objective":
+    def _in_dtype(self, dtype: Any) -> "BuiltIn":
+        """The objective with its data in the dtype of x."""
         return cast(self, dtype)
 
     def _aux(self, x: PyTree) -> PyTree:
+        """What becomes `Solution.aux`."""
         return None
 
 
-class Function(Objective):
-    """A user's `fun(x, *args)`."""
+def _definer(objective: Objective, method: str) -> type:
+    """The class from which `objective` inherits `method`."""
+    return next(kind for kind in type(objective).__mro__ if method in vars(kind))
 
-    function: Partial
-    has_aux: bool = static()
 
-    def _call(self, x: PyTree) -> tuple[Any, PyTree]:
-        result = self.function(restored(x))
-        if not self.has_aux:
-            return result, None
-        if not (isinstance(result, tuple | list) and len(result) == 2):
-            raise ValueError("with has_aux=True, fun must return a pair (value, aux)")
-        return result[0], result[1]
+def overrides(objective: Objective, method: str) -> bool:
+    """Whether a class written outside this package supplies that method of `objective`."""
+    return not _definer(objective, method).__module__.startswith(f"{__package__}.")
 
-    def _model(self, layout: Layout) -> Model:
-        example = layout.vector()
-        return Plain(UserLoss.of("fun", lambda x: self._call(layout.unflatten(x))[0], example))
 
-    def _in_dtype(self, dtype: Any) -> "Function":
-        return self  # the arguments are the user's own
+def value_of(objective: Objective, x: PyTree) -> Array:
+    """f(x) by `value` or by `__call__`, whichever the more derived class defines."""
+    order = type(objective).__mro__.index
+    by_call = order(_definer(objective, "__call__")) < order(_definer(objective, "value"))
+    return objective(x) if by_call else objective.value(x)
 
-    def _aux(self, x: PyTree) -> PyTree:
-        return self._call(x)[1] if self.has_aux else None
+
+def flat_like(name: str, tree: PyTree, layout: Layout) -> Array:
+    """A gradient or a direction as a flat vector; raises ValueError unless it is shaped like x."""
+    tree, x = variables_of(set_aside(tree)), variables_of(jax.eval_shape(layout.zeros))
+    shapes = tuple(map(jnp.shape, jax.tree.leaves(tree)))
+    if jax.tree.structure(tree) != jax.tree.structure(x) or shapes != layout.shapes:
+        wanted, found = (jax.tree.map(jnp.shape, each) for each in (x, tree))
+        raise ValueError(f"{name} must be shaped like x, {wanted}, not {found}")
+    return flatten(tree).astype(layout.dtype)

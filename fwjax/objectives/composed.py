@@ -1,87 +1,67 @@
 """The models that are a loss of x itself, or of A x."""
 
-from collections.abc import Callable
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.cpu import on_single_cpu
-from fwjax._support.numerics import dot
+from fwjax._support.hoist import Hoisted
 from fwjax._support.sharding import in_shard_map
+from fwjax.objectives.hessians import Hessian
 from fwjax.objectives.losses import Loss, UserLoss
-from fwjax.objectives.matrices import Dense, Matrix, Rounded, Sampling, Sparse
-from fwjax.objectives.models import Model
+from fwjax.objectives.matrices import Dense, LowPrecision, Matrix
+from fwjax.objectives.models import Facts, Model
 from fwjax.objectives.structure import as_linear_model
 
-BEYOND_CACHE = 2**21  # from this many entries, a product takes as long as reading them
-MOST_COPIED = 2**28  # a gigabyte in float32
+# The numbers of entries between which a float32 copy of a float64 matrix pays. A smaller matrix
+# stays in the cache, so its bytes cost little to read. The copy of a larger one exceeds a gigabyte.
+MIN_FLOAT32_COPY = 2**21
+MAX_FLOAT32_COPY = 2**28
 
 
-class OfLoss(Model):
-    """A loss of the image."""
+class Plain(Model):
+    """A user's function of x. Its image is x itself."""
 
-    loss: Loss
-
-    @property
-    def quadratic(self) -> bool:
-        return self.loss.quadratic
-
-    @property
-    def has_hessian(self) -> bool:
-        return self.loss.has_hessian
+    loss: UserLoss
+    line_search: Hoisted | None = None
 
     @property
-    def defined_everywhere(self) -> bool:
-        return self.quadratic or not isinstance(self.loss, UserLoss)
+    def facts(self) -> Facts:
+        return Facts(self.loss.smoothness, line_search=self.line_search)
 
     def evaluate(self, image: Array) -> tuple[Array, Array]:
         return self.loss.evaluate(image)
 
-    def gram(self, image: Array, changes: Array) -> Array:
-        batch = self.loss.products_at_once
-        if batch >= len(changes):
-            return super().gram(image, changes)
-        return dot(jax.lax.map(self.curvature(image), changes, batch_size=batch), changes.T)
-
-
-class Plain(OfLoss):
-    """Any function of the flat x."""
-
-    cached = False
-
-    loss: UserLoss
+    def hessian(self, image: Array) -> Hessian:
+        return self.loss.hessian(image, None)
 
     def prepared(self) -> Model:
-        found = None if in_shard_map() else as_linear_model(self.loss.function)
-        if found is None:
+        """A `Linear` model, if the function turns out to use x only in a product A x."""
+        # A user's own gradient and line search are written in terms of x, so they need x itself.
+        if in_shard_map() or self.loss.returns_gradient or self.line_search is not None:
             return self
-        return Linear(self.loss._replace(function=found[0]), Dense(found[1]))
+        if (found := as_linear_model(self.loss.function)) is None:
+            return self
+        loss, matrix = found
+        return Linear(self.loss._replace(function=loss), Dense(matrix))
 
 
-class Linear(OfLoss):
+class Linear(Model):
     """loss(A x), whose image is A x."""
 
+    loss: Loss
     matrix: Matrix
 
     @property
-    def sparse_data(self) -> Sparse | None:
-        return self.matrix if isinstance(self.matrix, Sparse) else None
+    def facts(self) -> Facts:
+        return Facts(self.loss.smoothness, caches_image=True, matrix=self.matrix)
 
-    @property
-    def sampling(self) -> Sampling | None:
-        return self.matrix if isinstance(self.matrix, Sampling) else None
+    def evaluate(self, image: Array) -> tuple[Array, Array]:
+        return self.loss.evaluate(image)
 
-    def rounded(self) -> Model | None:
-        # Only on a CPU does the room for the copy take no memory until it is used.
-        if not (isinstance(self.matrix, Dense) and on_single_cpu()):
-            return None
-        array = self.matrix.array
-        if array.dtype != jnp.float64 or not BEYOND_CACHE <= array.size <= MOST_COPIED:
-            return None
-        return self._replace(matrix=Rounded(array.astype(jnp.float32)))
+    def hessian(self, image: Array) -> Hessian:
+        return self.loss.hessian(image, self.matrix)
 
-    def image_of(self, x: Array) -> Array:
+    def image_of(self, x: Array, exact: bool = True) -> Array:
         return self.matrix.times(x)
 
     def images_of_axes(self, index: Array, scale: Array, size: int) -> Array:
@@ -90,10 +70,14 @@ class Linear(OfLoss):
     def gradient(self, loss_grad: Array) -> Array:
         return self.matrix.transposed_times(loss_grad)
 
-    def curvature(self, image: Array) -> Callable[[Array], Array]:
-        weights = self.loss.second_derivative(image)
-        return super().curvature(image) if weights is None else lambda change: weights * change
 
-    def diagonal(self, image: Array) -> Array:
-        weights = self.loss.second_derivative(image)
-        return self.matrix.squared_norms(super().diagonal(image) if weights is None else weights)
+def with_float32_data(model: Model) -> Model | None:
+    """`model` with a float32 copy of its float64 matrix, if that makes products much faster."""
+    matrix = model.facts.matrix
+    # Many runs never make the copy. Only on a CPU does its buffer take no memory until then.
+    if not (isinstance(matrix, Dense) and on_single_cpu()):
+        return None
+    array = matrix.array
+    if array.dtype != jnp.float64 or not MIN_FLOAT32_COPY <= array.size <= MAX_FLOAT32_COPY:
+        return None
+    return model._replace(matrix=LowPrecision(array.astype(jnp.float32)))

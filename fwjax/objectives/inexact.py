@@ -1,32 +1,33 @@
-"""Objectives known only through an inexact oracle (Freund and Grigas, section 5.2)."""
+"""Objectives known only through an inexact oracle.
+
+See Freund and Grigas, "New Analysis and Results for the Frank-Wolfe Method", section 5.2.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import chex
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.arrays import as_number, check_scalar
-from fwjax._support.carried import restored, set_aside, variables_of
+from fwjax._support.carried import restored, variables_of
 from fwjax._support.hoist import Hoisted, Partial, hoist
-from fwjax._support.layout import Layout, flatten
+from fwjax._support.layout import Layout
 from fwjax._support.module import Condition, Number, PyTree, non_negative
-from fwjax.objectives.base import Objective
-from fwjax.objectives.models import Model
+from fwjax.objectives.base import BuiltIn, flat_like
+from fwjax.objectives.models import Facts, Model, Smoothness
 
 
 class Inexact(Model):
-    cached = False
+    """A model whose oracle is accurate to `delta`, which the schedule sets anew at each step."""
 
     oracle: Hoisted  # (x, δ) to (an upper bound on f, an approximate gradient)
-    schedule: Hoisted
+    schedule: Hoisted  # the step counter to δ
     delta: Array
 
     @property
-    def has_hessian(self) -> bool:
-        return False
+    def facts(self) -> Facts:
+        return Facts(Smoothness.GRADIENT)
 
     def at_step(self, step: Array) -> tuple[Model, Array]:
         delta = self.schedule(step)
@@ -35,18 +36,8 @@ class Inexact(Model):
     def evaluate(self, image: Array) -> tuple[Array, Array]:
         return self.oracle(image, self.delta)
 
-    def curvature(self, image: Array) -> Callable:
-        raise NotImplementedError("an inexact objective has no Hessian")
 
-
-def _check_gradient(gradient: PyTree, point: PyTree) -> None:
-    try:
-        chex.assert_trees_all_equal_shapes(jax.tree.map(jnp.asarray, gradient), point)
-    except AssertionError as error:
-        raise ValueError(f"the inexact gradient must be shaped like x: {error}") from None
-
-
-class _InexactObjective(Objective):
+class _InexactObjective(BuiltIn):
     """Subclasses have a field `delta`: a number, or a `Partial` of the step."""
 
     def _set(self, delta: Any, **functions: Callable) -> None:
@@ -62,7 +53,13 @@ class _InexactObjective(Objective):
         if not callable(self.__dict__["delta"]):
             yield non_negative("delta", self.__dict__["delta"])
 
-    def _answer(self, x: PyTree, delta: Array) -> tuple[Array, PyTree]:
+    def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
+        """The oracle's value and gradient, for the δ of the first step."""
+        value, gradient, layout = self._evaluated(x)
+        return value, variables_of(layout.unflatten(gradient))
+
+    def _call_oracle(self, x: PyTree, delta: Array) -> tuple[Array, PyTree]:
+        """An upper bound on f(x), and a gradient that is accurate to `delta`."""
         raise NotImplementedError
 
     def _model(self, layout: Layout) -> Model:
@@ -73,12 +70,9 @@ class _InexactObjective(Objective):
             return jnp.asarray(delta, layout.dtype)
 
         def oracle(x: Array, delta: Array) -> tuple[Array, Array]:
-            point = layout.unflatten(x)
-            value, gradient = self._answer(restored(point), delta)
+            value, gradient = self._call_oracle(restored(layout.unflatten(x)), delta)
             check_scalar("the objective's value", value)
-            gradient = variables_of(set_aside(gradient))
-            _check_gradient(gradient, variables_of(point))
-            return jnp.asarray(value, x.dtype), flatten(gradient).astype(x.dtype)
+            return jnp.asarray(value, x.dtype), flat_like("the inexact gradient", gradient, layout)
 
         first, x = jnp.int32(0), layout.vector()
         delta = schedule(first)
@@ -104,7 +98,7 @@ class InexactGradient(_InexactObjective):
     def __init__(self, fun: Callable, gradient: Callable, delta: Number | Callable) -> None:
         self._set(delta, fun=fun, gradient=gradient)
 
-    def _answer(self, x: PyTree, delta: Array) -> tuple[Array, PyTree]:
+    def _call_oracle(self, x: PyTree, delta: Array) -> tuple[Array, PyTree]:
         return self.fun(x), self.gradient(x, delta)
 
 
@@ -128,6 +122,6 @@ class InexactObjective(_InexactObjective):
     def __init__(self, oracle: Callable, delta: Number | Callable) -> None:
         self._set(delta, oracle=oracle)
 
-    def _answer(self, x: PyTree, delta: Array) -> tuple[Array, PyTree]:
+    def _call_oracle(self, x: PyTree, delta: Array) -> tuple[Array, PyTree]:
         value, gradient = self.oracle(x, delta)
         return value + delta, gradient

@@ -14,7 +14,7 @@ from fwjax._support.hoist import Partial, labelled_axes
 from fwjax._support.labels import ROWS, VARIABLES, axes_of
 from fwjax._support.layout import Layout
 from fwjax._support.module import Condition, Number, cast, require, static
-from fwjax.objectives.base import Objective
+from fwjax.objectives.base import BuiltIn
 from fwjax.objectives.composed import Linear
 from fwjax.objectives.losses import LogisticLoss, PowerOfResidual, SquaredLoss, UserLoss
 from fwjax.objectives.matrices import Sampling, as_matrix, as_operator
@@ -36,7 +36,7 @@ def _per_row(name: str, value: Any, matrix_name: str, matrix: Any) -> jax.Array:
     return vector
 
 
-class _OnMatrix(Objective):
+class _OnMatrix(BuiltIn):
     """An objective of the flattened x whose first field, `A` or `Q`, has a column per variable."""
 
     _matrix_name = "A"
@@ -186,7 +186,7 @@ class Quadratic(_OnMatrix):
         return QuadraticForm(as_operator(self.Q), self.c)
 
 
-class MatrixCompletion(Objective):
+class MatrixCompletion(BuiltIn):
     """f(X) = ½ Σₖ (X[rows[k], cols[k]] − values[k])² for X of the given `shape`.
 
     Over `NuclearBall` and `Spectraplex` the gradient stays sparse while the solver iterates.
@@ -215,7 +215,7 @@ class MatrixCompletion(Objective):
                 raise ValueError(f"{name} must hold integers, not {index.dtype}")
             if index.shape != values.shape:
                 raise ValueError(f"{name} has shape {index.shape}, unlike values")
-            self._within(name, index, size).enforce()  # before int32 could wrap it into range
+            self._within(name, index, size).enforce()  # now, as a cast to int32 could hide it
             fields[name] = on_device(index, np.int32)
         return fields
 

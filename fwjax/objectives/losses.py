@@ -1,6 +1,5 @@
-"""The losses of the linear models, each with its first and second derivative."""
+"""The losses: functions of the image, which is A x or x itself, with their derivatives."""
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -11,108 +10,124 @@ from jax import Array
 from fwjax._support.hoist import Hoisted, hoist
 from fwjax._support.module import Record, static
 from fwjax._support.numerics import epsilon
+from fwjax.objectives.hessians import AutodiffHessian, Hessian, SeparableHessian
+from fwjax.objectives.matrices import Matrix
+from fwjax.objectives.models import Smoothness
 from fwjax.objectives.structure import is_quadratic
+
+MAX_BATCH_ELEMENTS = 2**23  # the size of any one array in a batch of Hessian-vector products
 
 
 class Loss(Record):
-    """A function of a vector: A x, or x itself."""
+    """A function of a vector, the image."""
 
     @property
-    def quadratic(self) -> bool:
-        return False
-
-    @property
-    def has_hessian(self) -> bool:
-        return True
-
-    @property
-    def products_at_once(self) -> int:
-        """How many products with the Hessian fit in memory together."""
-        return sys.maxsize
-
-    def evaluate(self, image: Array) -> tuple[Array, Array]:
+    def smoothness(self) -> Smoothness:
         raise NotImplementedError
 
-    def second_derivative(self, image: Array) -> Array | None:
-        """The Hessian's diagonal, if the loss is a sum over rows."""
-        return None
+    def evaluate(self, image: Array) -> tuple[Array, Array]:
+        """The loss and its gradient."""
+        raise NotImplementedError
+
+    def hessian(self, image: Array, matrix: Matrix) -> Hessian:
+        """The Hessian of x ↦ loss(matrix · x)."""
+        raise NotImplementedError
 
 
 class SquaredLoss(Loss):
+    """½‖image − target‖²."""
+
     target: Array
 
-    @property
-    def quadratic(self) -> bool:
-        return True
+    smoothness = Smoothness.QUADRATIC
 
     def evaluate(self, image: Array) -> tuple[Array, Array]:
         residual = image - self.target
         return jnp.sum(residual**2) / 2, residual
 
-    def second_derivative(self, image: Array) -> Array:
-        return jnp.ones_like(image)
+    def hessian(self, image: Array, matrix: Matrix) -> Hessian:
+        return SeparableHessian(jnp.ones_like(image), matrix)
 
 
 class LogisticLoss(Loss):
+    """The mean of log(1 + exp(−signs · image))."""
+
     signs: Array
+
+    smoothness = Smoothness.EVERYWHERE
 
     def evaluate(self, image: Array) -> tuple[Array, Array]:
         margin = self.signs * image
         loss_grad = -self.signs * jax.nn.sigmoid(-margin) / image.size
         return jnp.mean(jax.nn.softplus(-margin)), loss_grad
 
-    def second_derivative(self, image: Array) -> Array:
-        return jax.nn.sigmoid(image) * jax.nn.sigmoid(-image) / image.size
+    def hessian(self, image: Array, matrix: Matrix) -> Hessian:
+        return SeparableHessian(jax.nn.sigmoid(image) * jax.nn.sigmoid(-image) / image.size, matrix)
 
 
 class PowerOfResidual(Loss):
+    """The mean of |image − target|^power / power."""
+
     target: Array
     power: Array
 
+    smoothness = Smoothness.EVERYWHERE
+
     def evaluate(self, image: Array) -> tuple[Array, Array]:
         residual = image - self.target
-        # Masked so that a residual of zero has a finite derivative in the power and the data.
+        # Zeros are masked, so that derivatives with respect to the power and the data stay finite.
         size = jnp.where(residual == 0, 1, abs(residual))
         slope = jnp.sign(residual) * size ** (self.power - 1)
         slope = jnp.where((residual == 0) & (self.power == 2), residual, slope)
         return jnp.mean(slope * residual) / self.power, slope / image.size
 
-    def second_derivative(self, image: Array) -> Array:
+    def hessian(self, image: Array, matrix: Matrix) -> Hessian:
         size = abs(image - self.target)
-        # Below power 2 this is infinite at a residual of zero.
+        # Below power 2 the second derivative is infinite at a residual of zero, hence the floor.
         floor = epsilon(size) * jnp.max(size) + jnp.finfo(size.dtype).tiny
-        return (self.power - 1) * jnp.maximum(size, floor) ** (self.power - 2) / image.size
+        weights = (self.power - 1) * jnp.maximum(size, floor) ** (self.power - 2) / image.size
+        return SeparableHessian(weights, matrix)
 
 
 class UserLoss(Loss):
+    """A user's function, traced once. Its smoothness is read off the trace."""
+
     function: Hoisted
-    smooth: bool = static()
-    polynomial: bool = static()  # of degree at most two
+    returns_gradient: bool = static(default=False)  # it returns (value, gradient), not the value
+    smoothness: Smoothness = static(default=Smoothness.GRADIENT)
 
     @classmethod
     def of(cls, name: str, function: Callable, example: Array) -> "UserLoss":
-        """`function`, traced and checked to give one real number."""
-        hoisted = hoist(lambda x: _real_scalar(name, function(x)).astype(x.dtype), example)
-        return cls(hoisted, _can_differentiate_twice(hoisted, example), is_quadratic(hoisted))
+        """The loss `function(image)`, which errors call `name`, for images like `example`."""
+        hoisted = hoist(lambda x: real_scalar(name, function(x)).astype(x.dtype), example)
+        return cls(hoisted)._with_smoothness(example)
 
-    @property
-    def quadratic(self) -> bool:
-        return self.polynomial
+    @classmethod
+    def with_gradient(cls, value_and_grad: Callable, example: Array) -> "UserLoss":
+        """The loss whose value and gradient are `value_and_grad(image)`."""
+        return cls(hoist(value_and_grad, example), returns_gradient=True)._with_smoothness(example)
 
-    @property
-    def has_hessian(self) -> bool:
-        return self.smooth
-
-    @property
-    def products_at_once(self) -> int:
-        # Each product holds its own copy of the function's intermediate values.
-        return max(2**23 // self.function.largest_value, 1)
+    def _with_smoothness(self, example: Array) -> "UserLoss":
+        try:
+            jax.eval_shape(lambda x: self.hessian(x, None).hvp(x), example)
+        except (TypeError, ValueError, NotImplementedError):
+            return self  # JAX cannot differentiate the gradient, which may come from a callback
+        quadratic = is_quadratic(self.function)
+        return self._replace(smoothness=Smoothness.QUADRATIC if quadratic else Smoothness.HESSIAN)
 
     def evaluate(self, image: Array) -> tuple[Array, Array]:
+        if self.returns_gradient:
+            return self.function(image)
         return jax.value_and_grad(self.function)(image)
 
+    def hessian(self, image: Array, matrix: Matrix | None) -> Hessian:
+        # Each product in a batch holds its own copy of the function's intermediate values.
+        max_batch = max(MAX_BATCH_ELEMENTS // self.function.largest_value, 1)
+        return AutodiffHessian(lambda point: self.evaluate(point)[1], image, matrix, max_batch)
 
-def _real_scalar(name: str, value: Any) -> Array:
+
+def real_scalar(name: str, value: Any) -> Array:
+    """`value`, which the user's function `name` returned; raises unless it is one real number."""
     if isinstance(value, tuple | list | dict) or value is None:
         hint = "; pass has_aux=True if it returns (value, aux)" if name == "fun" else ""
         raise ValueError(f"{name} must return a scalar, not {type(value).__name__}{hint}")
@@ -121,11 +136,3 @@ def _real_scalar(name: str, value: Any) -> Array:
     if jnp.iscomplexobj(value):
         raise ValueError(f"{name} must return a real scalar, not a complex one")
     return jnp.asarray(value)
-
-
-def _can_differentiate_twice(function: Callable, example: Array) -> bool:
-    try:
-        jax.eval_shape(lambda x: jax.vjp(jax.grad(function), x)[1](x), example)
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    return True

@@ -1,7 +1,7 @@
 """The data matrix of a structured objective: dense, sparse, or a sampling of entries."""
 
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ class Dense(Matrix):
         return self.array.shape
 
     def times(self, x: Array) -> Array:
-        # Given an x that is spread unlike the matrix, XLA may choose to gather the matrix.
+        # If x were sharded differently from the matrix, XLA might move the matrix instead of x.
         return dot(self.array, replicated(x, self.array))
 
     def transposed_times(self, r: Array) -> Array:
@@ -59,7 +59,7 @@ class Dense(Matrix):
         if not on_single_cpu():
             return jnp.sum(weights[:, None] * self.array**2, axis=0)
 
-        # On a CPU that sum runs down the columns, up to thirty times slower than this.
+        # On a CPU, XLA runs that sum down the columns, up to thirty times slower than row by row.
         def add_row(row: Array, total: Array) -> Array:
             return total + weights[row] * self.array[row] ** 2
 
@@ -69,8 +69,8 @@ class Dense(Matrix):
         return jnp.diagonal(self.array)
 
 
-class Rounded(Dense):
-    """Multiplies in the array's own precision, whatever the vector's."""
+class LowPrecision(Dense):
+    """A float32 matrix, which multiplies in float32 and returns the dtype of the vector."""
 
     def times(self, x: Array) -> Array:
         return dot(self.array, x.astype(self.array.dtype)).astype(x.dtype)
@@ -79,8 +79,17 @@ class Rounded(Dense):
         return dot(r.astype(self.array.dtype), self.array).astype(r.dtype)
 
 
+class _PartialColumn(NamedTuple):
+    next_entry: Array
+    column: Array
+
+
 class Sparse(Matrix):
-    """Entries sorted by column; those of column j lie between starts[j] and starts[j + 1]."""
+    """A sparse matrix in compressed-column form.
+
+    The entries are sorted by column, and those of column j lie from starts[j] up to starts[j + 1].
+    Zeros may follow as padding.
+    """
 
     entries: SparseMatrix
     starts: Array
@@ -104,17 +113,19 @@ class Sparse(Matrix):
 
     def columns(self, index: Array, scale: Array) -> Array:
         entries, height = self.entries, self.shape[0]
+        # Shapes must be fixed, so a column is read in windows of about twice the mean length.
         window = jnp.arange(2 * entries.values.size // self.shape[1] + 8, dtype=self.starts.dtype)
 
         def column(start: Array, stop: Array) -> Array:
-            def add_window(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                places = carry[0] + window
+            def add_window(state: _PartialColumn) -> _PartialColumn:
+                places = state.next_entry + window
                 values = jnp.where(places < stop, entries.values.at[places].get(mode="clip"), 0)
                 rows = entries.rows.at[places].get(mode="clip")
-                return carry[0] + window.size, carry[1].at[rows].add(values)
+                next_entry = state.next_entry + window.size
+                return _PartialColumn(next_entry, state.column.at[rows].add(values))
 
-            empty = jnp.zeros(height, entries.values.dtype)
-            return loop(lambda carry: carry[0] < stop, add_window, (start, empty))[1]
+            empty = _PartialColumn(start, jnp.zeros(height, entries.values.dtype))
+            return loop(lambda state: state.next_entry < stop, add_window, empty).column
 
         return scale[:, None] * vmap(column)(self.starts[index], self.starts[index + 1])
 
@@ -123,20 +134,22 @@ class Sparse(Matrix):
         return accumulate(jnp.where(rows == cols, values, 0), rows, self.shape[0])
 
     def lengths(self, index: Array) -> Array:
+        """How many entries each of these columns has."""
         return self.starts[index + 1] - self.starts[index]
 
-    def packed_columns(self, index: Array, scale: Array, room: int) -> SparseMatrix:
-        """The scaled columns in `index` as a sparse matrix, cut off after `room` entries."""
+    def packed_columns(self, index: Array, scale: Array, capacity: int) -> SparseMatrix:
+        """The scaled columns in `index` as a sparse matrix, cut off after `capacity` entries."""
         lengths = self.lengths(index)
         ends = jnp.cumsum(lengths)
-        places = jnp.arange(room, dtype=ends.dtype)
-        owner = jnp.cumsum(jnp.zeros(room, ends.dtype).at[ends[:-1]].add(1, mode="drop"))
+        places = jnp.arange(capacity, dtype=ends.dtype)
+        # For each entry of the result: its column there, and its position in `self.entries`.
+        column = jnp.cumsum(jnp.zeros(capacity, ends.dtype).at[ends[:-1]].add(1, mode="drop"))
         source = jnp.where(
-            places < ends[-1], (self.starts[index] - ends + lengths)[owner] + places, 0
+            places < ends[-1], (self.starts[index] - ends + lengths)[column] + places, 0
         )
-        values = jnp.where(places < ends[-1], take(self.entries.values, source) * scale[owner], 0)
+        values = jnp.where(places < ends[-1], take(self.entries.values, source) * scale[column], 0)
         shape = (self.shape[0], index.size)
-        return SparseMatrix(take(self.entries.rows, source), owner, values, shape)
+        return SparseMatrix(take(self.entries.rows, source), column, values, shape)
 
 
 class Sampling(Matrix):
@@ -154,9 +167,11 @@ class Sampling(Matrix):
         return x.reshape(self.of)[self.rows, self.cols]
 
     def times_rank_one(self, left: Array, right: Array) -> Array:
+        """`times` for x = outer(left, right), without forming x."""
         return take(left, self.rows) * take(right, self.cols)
 
     def scattered(self, r: Array) -> SparseMatrix:
+        """`transposed_times`, as a sparse matrix of shape `of`."""
         return SparseMatrix(self.rows, self.cols, r, self.of)
 
     def transposed_times(self, r: Array) -> Array:
@@ -189,11 +204,13 @@ def as_matrix(name: str, value: Any) -> Any:
 
 
 def _is_jax_sparse(value: Any, kind: str) -> bool:
-    # Whoever holds such a matrix has imported its module, which a later JAX may not have.
+    # The module is not imported here, as a later JAX may drop it. If `value` is such a matrix,
+    # the user has imported the module already.
     return isinstance(value, getattr(sys.modules.get("jax.experimental.sparse"), kind, ()))
 
 
 def as_operator(matrix: Any) -> Dense | Sparse:
+    """The result of `as_matrix` as a `Matrix`."""
     return matrix if isinstance(matrix, Sparse) else Dense(matrix)
 
 
@@ -204,11 +221,11 @@ def _from_scipy(name: str, value: Any) -> Sparse:
         raise ValueError(f"{name} has {count} non-zeros in shape {value.shape}; the limit is 2e9")
     # Rounding the count up by at most a sixteenth lets similar matrices share a compiled solve.
     unit = 1 << max(count.bit_length() - 5, 4)
-    room = (count // unit + 1) * unit
+    capacity = (count // unit + 1) * unit
 
     def padded(array: np.ndarray, dtype: Any) -> Array:
         # JAX adopts memory that is aligned to 64 bytes instead of copying it.
-        raw = np.empty(room * np.dtype(dtype).itemsize + 64, np.uint8)
+        raw = np.empty(capacity * np.dtype(dtype).itemsize + 64, np.uint8)
         result = raw[-raw.ctypes.data % 64 :][: raw.size - 64].view(dtype)
         result[:count], result[count:] = array[:count], 0
         with jax.ensure_compile_time_eval():

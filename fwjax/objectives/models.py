@@ -1,145 +1,122 @@
-"""An objective as the solver sees it: f(x) = h(image), where the image is linear in x.
+"""An objective as the solver sees it: f(x) = loss(image), where the image is linear in x.
 
-A step moves the image along with x, so the line search never touches the data. The derivative
-of h is the *dual*; one pass over the data turns it into the gradient.
+For least squares the image is Ax; for a function of no known structure it is x itself. A step
+moves the image along with x, so a line search evaluates only the loss and never reads the data.
+Throughout, x is a flat vector, a `change` is the image of a direction, and `loss_grad` is the
+gradient of the loss with respect to the image.
 """
 
+import enum
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.module import Record
-from fwjax._support.numerics import (
-    dot,
-    epsilon,
-    finite_or_zero,
-    fused_reduce,
-    pseudo_random,
-    safe_divide,
-)
-from fwjax._support.sharding import varying, varying_axes
-from fwjax.objectives.matrices import Sampling, Sparse
-
-Image: TypeAlias = Any  # an array or a tuple of arrays
+from fwjax._support.numerics import epsilon, finite_or_zero, pseudo_random
+from fwjax.objectives.hessians import Hessian
+from fwjax.objectives.images import Image
+from fwjax.objectives.matrices import Matrix, Sampling, Sparse
 
 
-def along(image: Image, size: Any, change: Image) -> Image:
-    return jax.tree.map(lambda a, b: a + size * b, image, change)
+class Smoothness(enum.IntEnum):
+    """What is known about the derivatives of f. Each level includes those before it."""
+
+    GRADIENT = 1  # f has a gradient on the set
+    HESSIAN = 2  # it has a Hessian too, though that may be infinite on the set's boundary
+    EVERYWHERE = 3  # f, its gradient and its Hessian are finite everywhere, also outside the set
+    QUADRATIC = 4  # the Hessian is constant
 
 
-class Model(Record):
-    # The image is worth keeping from step to step; if not, it is x itself.
-    cached: ClassVar[bool] = True
+class Facts(NamedTuple):
+    """What the solver may exploit in a model. It chooses its code by these while it is traced."""
 
-    @property
-    def quadratic(self) -> bool:
-        return False
+    smoothness: Smoothness
+    # Whether the image takes work to compute, and so is updated along with x. If not, it is x.
+    caches_image: bool = False
+    # A, if the image is A x.
+    matrix: Matrix | None = None
+    # The Hessian of f, if it is constant, small and already stored as a matrix.
+    small_hessian: Array | None = None
+    # False if `images_of_axes` is only as accurate as `image_of(x, exact=False)`.
+    exact_axes: bool = True
+    # A user's own search, from (x, direction, largest step) to a step size. The image must be x.
+    line_search: Callable[[Array, Array, Array], Array] | None = None
 
     @property
     def has_hessian(self) -> bool:
-        return True
+        return self.smoothness >= Smoothness.HESSIAN
 
     @property
     def defined_everywhere(self) -> bool:
-        """Whether f is known to have a value outside the set too."""
-        return True
+        return self.smoothness >= Smoothness.EVERYWHERE
+
+    @property
+    def quadratic(self) -> bool:
+        return self.smoothness >= Smoothness.QUADRATIC
 
     @property
     def sparse_data(self) -> Sparse | None:
-        """The data, if the image is a sparse matrix times x."""
-        return None
+        """A, if it is a sparse matrix."""
+        return self.matrix if isinstance(self.matrix, Sparse) else None
 
     @property
     def sampling(self) -> Sampling | None:
-        """The entries that f reads, if x is a matrix and f reads only some."""
-        return None
+        """A, if it picks some entries of a matrix x."""
+        return self.matrix if isinstance(self.matrix, Sampling) else None
+
+
+class Model(Record):
+    """A loss, a linear map from x to the loss's input, and the `Facts` about them.
+
+    Every model has `facts` and `evaluate`, and `hessian` if the facts say so. The other methods
+    have defaults that suit a model whose image is x itself.
+    """
+
+    @property
+    def facts(self) -> Facts:
+        raise NotImplementedError
+
+    # The loss.
+
+    def evaluate(self, image: Image) -> tuple[Array, Array]:
+        """f and `loss_grad`."""
+        raise NotImplementedError
+
+    def hessian(self, image: Image) -> Hessian:
+        """The second derivative at the point that has this image."""
+        raise NotImplementedError
+
+    def slope_error(self, image: Image, loss_grad: Array, change: Image) -> Array:
+        """The rounding error to expect in the derivative of f along `change`."""
+        eps = epsilon(loss_grad)
+        # See how far the gradient moves when the image changes in its last digits. The image is
+        # only ever shrunk, which keeps it inside the usual domains of f, such as x ≥ 0.
+        perturbed = image * (1 - 4 * eps * pseudo_random(image.size, image.dtype))
+        noise = finite_or_zero(abs(self.evaluate(perturbed)[1] - loss_grad))
+        return jnp.sum(noise * abs(change) + eps * abs(loss_grad) * (abs(image) + abs(change)))
+
+    # The linear map.
+
+    def image_of(self, x: Array, exact: bool = True) -> Image:
+        """The image of x. Unless `exact`, it may trade a few digits for speed, as suits a step."""
+        return x
+
+    def images_of_axes(self, index: Array, scale: Array, size: int) -> Image:
+        """The stacked images of scale[k] · e[index[k]], for unit vectors e of length `size`."""
+        return jnp.where(index[:, None] == jnp.arange(size), scale[:, None], 0)
+
+    def gradient(self, loss_grad: Array) -> Array:
+        """∇f(x), by the chain rule: the transposed map, applied to `loss_grad`."""
+        return loss_grad
+
+    # Other forms of the same model.
 
     def prepared(self) -> "Model":
-        """The same model in the form that is fastest to use, which may not be differentiable."""
+        """The form that is fastest to iterate with. JAX may be unable to differentiate it."""
         return self
-
-    def rounded(self) -> "Model | None":
-        """A model for rough products with the Hessian, if it makes them much faster."""
-        return None
-
-    @property
-    def small_hessian(self) -> Array | None:
-        """The Hessian in x, if it is at hand as a small matrix."""
-        return None
-
-    @property
-    def axes_are_exact(self) -> bool:
-        """Whether `images_of_axes` is as exact as `image_of`."""
-        return True
 
     def at_step(self, step: Array) -> tuple["Model", Any]:
         """The model to use at this step, and what its inexactness adds to the gap."""
         return self, 0.0
-
-    def image_of(self, x: Array) -> Image:
-        return x
-
-    def image_of_direction(self, change: Array) -> Image:
-        """`image_of` for a direction, where a little more than rounding error does no harm."""
-        return self.image_of(change)
-
-    def images_of_axes(self, index: Array, scale: Array, size: int) -> Image:
-        """The stacked images of scale[k] · e[index[k]]."""
-        return jnp.where(index[:, None] == jnp.arange(size), scale[:, None], 0)
-
-    def evaluate(self, image: Image) -> tuple[Array, Array]:
-        """f and the dual."""
-        raise NotImplementedError
-
-    def gradient(self, loss_grad: Array) -> Array:
-        return loss_grad
-
-    def primal(self, image: Image) -> Array:
-        """The part of an image, or of a stack of them, that a dual multiplies."""
-        return image
-
-    def curvature(self, image: Image) -> Callable[[Image], Array]:
-        """The map from a change of the image to the change of the dual."""
-        product = self._hessian_product(image)
-        # An entry that does not change may meet an infinite second derivative, and give NaN.
-        return lambda change: finite_or_zero(product(change))
-
-    def has_finite_hessian(self, image: Image) -> Array:
-        return jnp.all(jnp.isfinite(self._hessian_product(image)(jnp.ones_like(image))))
-
-    def _hessian_product(self, image: Image) -> Callable[[Image], Array]:
-        # Reverse mode twice, as it also passes through a user's custom_vjp.
-        pullback = jax.vjp(lambda point: self.evaluate(point)[1], image)[1]
-        return lambda change: pullback(varying(change, varying_axes(image)))[0]
-
-    def gram(self, image: Image, changes: Image) -> Array:
-        """The Hessian between a stack of changes."""
-        return dot(jax.vmap(self.curvature(image))(changes), self.primal(changes).T)
-
-    def diagonal(self, image: Image) -> Array:
-        """An estimate of the Hessian's diagonal in x. It only preconditions."""
-        signs = jnp.where(pseudo_random(image.size, image.dtype) < 0.5, -1, 1).astype(image.dtype)
-        curve = self.curvature(image)
-        probed, summed = (finite_or_zero(curve(v) * v) for v in (signs, jnp.ones_like(signs)))
-        # Two products agree where the diagonal dominates. Elsewhere only their mean is reliable.
-        spread = abs(probed - summed)
-        agreed = 4 * spread <= abs(probed)
-        trusted = agreed & (abs(probed) >= 4 * _mean(spread, ~agreed))
-        return jnp.where(trusted, probed, _mean(probed, ~trusted))
-
-    def rounding(self, image: Image, loss_grad: Array, change: Image) -> Array:
-        """The rounding error to expect in the slope along `change`."""
-        eps = epsilon(loss_grad)
-        # Shrinking stays inside the usual domains of f, and needs no second derivative.
-        nudged = image * (1 - 4 * eps * pseudo_random(image.size, image.dtype))
-        jitter = finite_or_zero(abs(self.evaluate(nudged)[1] - loss_grad))
-        return jnp.sum(jitter * abs(change) + eps * abs(loss_grad) * (abs(image) + abs(change)))
-
-
-def _mean(values: Array, chosen: Array) -> Array:
-    return safe_divide(
-        *fused_reduce(sums=(jnp.where(chosen, values, 0), chosen.astype(values.dtype)))
-    )

@@ -10,84 +10,94 @@ from fwjax._support.control import when
 from fwjax._support.cpu import sum_of_rows
 from fwjax._support.numerics import epsilon, norm, pseudo_random
 from fwjax._support.sparse import take
+from fwjax.objectives.hessians import Hessian
+from fwjax.objectives.images import Image
 from fwjax.objectives.matrices import Dense, Sparse
-from fwjax.objectives.models import Image, Model
+from fwjax.objectives.models import Facts, Model, Smoothness
+
+MAX_SYMMETRISED = 256  # for a larger Q, forming (Q + Qᵀ)/2 could cost as much as the whole solve
+
+
+class _QuadraticHessian(Hessian):
+    def __init__(self, matrix: Dense | Sparse) -> None:
+        self._matrix = matrix
+
+    def hvp(self, change: Image) -> Array:
+        _, product = change  # the image of a direction d holds S d already
+        return product
+
+    def diagonal(self) -> Array:
+        return self._matrix.diagonal()
 
 
 class QuadraticForm(Model):
-    """½ xᵀQx + cᵀx. With S = (Q + Qᵀ)/2 the image is (x, Sx), and the dual is the gradient."""
+    """½ xᵀQx + cᵀx, whose Hessian is S = (Q + Qᵀ)/2.
+
+    The image is the pair (x, Sx), and `loss_grad` is the gradient itself, Sx + c. Sx takes two
+    passes over Q, for Qᵀx and for Qx. Most Q are symmetric up to rounding, so `prepared` tests
+    that, and the images that need not be exact then skip the second pass.
+    """
 
     matrix: Dense | Sparse
     linear: Array
-    symmetric: Array | None = None  # whether Q passes for S, if that has been tried
+    nearly_symmetric: Array | None = None  # None until it has been tested
 
     @property
-    def quadratic(self) -> bool:
-        return True
+    def facts(self) -> Facts:
+        exact_axes = self.nearly_symmetric is None
+        return Facts(Smoothness.QUADRATIC, caches_image=True, exact_axes=exact_axes)
 
     def prepared(self) -> Model:
         matrix = self.matrix
-        if isinstance(matrix, Dense) and len(self.linear) <= 256:
+        if isinstance(matrix, Dense) and len(self.linear) <= MAX_SYMMETRISED:
             return SymmetricForm(Dense((matrix.array + matrix.array.T) / 2), self.linear)
-        # Forming S from a large Q could cost as much as the whole solve.
         probe = pseudo_random(len(self.linear), self.linear.dtype) - 0.5
         left, right = matrix.transposed_times(probe), matrix.times(probe)
         return self._replace(
-            symmetric=jnp.max(abs(left - right)) <= epsilon(left) ** 0.8 * norm(left)
+            nearly_symmetric=jnp.max(abs(left - right)) <= epsilon(left) ** 0.8 * norm(left)
         )
 
-    @property
-    def axes_are_exact(self) -> bool:
-        return self.symmetric is None
+    def _symmetrised(self, by_rows: Array, by_columns: Callable[[], Array], exact: bool) -> Array:
+        """A product with S, from that with Qᵀ and, only if it is needed, that with Q."""
+        needed = exact or self.nearly_symmetric is None or ~self.nearly_symmetric
+        return when(needed, lambda value: (value + by_columns()) / 2, by_rows)
 
-    def _mean(self, by_rows: Array, by_columns: Callable[[], Array]) -> Array:
-        wanted = self.symmetric is None or ~self.symmetric
-        return when(wanted, lambda value: (value + by_columns()) / 2, by_rows)
-
-    def _by_rows(self, x: Array) -> Array:
-        if self.symmetric is not None and isinstance(self.matrix, Dense):
-            return sum_of_rows(x, self.matrix.array)
-        return self.matrix.transposed_times(x)
-
-    def image_of(self, x: Array) -> Image:
-        untried = self._replace(symmetric=None)
-        return x, untried._mean(self._by_rows(x), lambda: self.matrix.times(x))
-
-    def image_of_direction(self, change: Array) -> Image:
-        return change, self._mean(self._by_rows(change), lambda: self.matrix.times(change))
+    def image_of(self, x: Array, exact: bool = True) -> Image:
+        # JAX cannot differentiate `sum_of_rows`, so only a prepared model may use it.
+        if self.nearly_symmetric is not None and isinstance(self.matrix, Dense):
+            by_rows = sum_of_rows(x, self.matrix.array)
+        else:
+            by_rows = self.matrix.transposed_times(x)
+        return x, self._symmetrised(by_rows, lambda: self.matrix.times(x), exact)
 
     def images_of_axes(self, index: Array, scale: Array, size: int) -> Image:
         axes = super().images_of_axes(index, scale, size)
         if not isinstance(self.matrix, Dense):
-            return jax.lax.map(self.image_of_direction, axes)
+            return jax.lax.map(lambda axis: self.image_of(axis, exact=False), axes)
         rows = scale[:, None] * take(self.matrix.array, index)
-        return axes, self._mean(rows, lambda: self.matrix.columns(index, scale))
+        return axes, self._symmetrised(rows, lambda: self.matrix.columns(index, scale), exact=False)
 
     def evaluate(self, image: Image) -> tuple[Array, Array]:
         x, product = image
         return jnp.sum(x * (product / 2 + self.linear)), product + self.linear
 
-    def primal(self, image: Image) -> Array:
-        return image[0]
+    def hessian(self, image: Image) -> Hessian:
+        return _QuadraticHessian(self.matrix)
 
-    def curvature(self, image: Image) -> Callable[[Image], Array]:
-        return lambda change: change[1]
-
-    def diagonal(self, image: Image) -> Array:
-        return self.matrix.diagonal()
-
-    def rounding(self, image: Image, loss_grad: Array, change: Image) -> Array:
-        (x, product), (step, hvp) = jax.tree.map(abs, (image, change))
-        terms = (product + abs(self.linear)) * (x + step) + x * hvp
+    def slope_error(self, image: Image, loss_grad: Array, change: Image) -> Array:
+        (x, product), (direction, hvp) = jax.tree.map(abs, (image, change))
+        terms = (product + abs(self.linear)) * (x + direction) + x * hvp
         return jnp.sum(epsilon(loss_grad) * terms)
 
 
 class SymmetricForm(QuadraticForm):
-    """The same with S as its matrix."""
+    """A small quadratic whose `matrix` is S itself."""
+
+    matrix: Dense
 
     @property
-    def small_hessian(self) -> Array:
-        return self.matrix.array  # type: ignore[union-attr]
+    def facts(self) -> Facts:
+        return super().facts._replace(small_hessian=self.matrix.array)
 
-    def _mean(self, by_rows: Array, by_columns: Callable[[], Array]) -> Array:
+    def _symmetrised(self, by_rows: Array, by_columns: Callable[[], Array], exact: bool) -> Array:
         return by_rows

@@ -1,7 +1,8 @@
 """What can be read off a traced function: that it is quadratic, or sees x only through A x.
 
-Both tests are exact, and answer no to whatever they do not understand. That includes a jaxpr whose
-form a later JAX has changed: the function then takes the general path.
+Both tests interpret the function's jaxpr. They never wrongly answer yes, and answer no to whatever
+they do not understand. That includes a jaxpr whose form a later JAX has changed. After a no, the
+solver treats the function as one of no known structure, which is slower but as correct.
 """
 
 import math
@@ -14,7 +15,7 @@ from jax.extend import core
 
 from fwjax._support.hoist import Hoisted, hoist
 
-# Primitives by what they do to the degrees of their operands.
+# JAX's primitives, grouped by how the polynomial degree of the result follows from the operands'.
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy"),
     *("reshape", "squeeze", "broadcast_in_dim", "transpose", "rev"),
@@ -56,6 +57,7 @@ def is_quadratic(function: Hoisted) -> bool:
 
 
 def _degrees(equation: Any, operands: list) -> list:
+    """The degrees in x of the results, from those of the operands; infinite if not polynomial."""
     name, degree = equation.primitive.name, math.inf
     if name == "convert_element_type" and equation.params["new_dtype"] == _dtype(equation):
         name = "copy"
@@ -76,23 +78,25 @@ def _dtype(equation: Any) -> Any:
     return equation.invars[0].aval.dtype
 
 
-class _SeesMore(Exception):
-    """The function uses x in some other way."""
+class _NotLinearModel(Exception):
+    """The function uses x in some other way than in a product with a matrix."""
 
 
 def as_linear_model(function: Hoisted) -> tuple[Hoisted, Array] | None:
     """`loss` and A, if `function(x)` is `loss(A @ x)`."""
     try:
         return _linear_model(function)
-    except (_SeesMore, *_UNREADABLE):
+    except (_NotLinearModel, *_UNREADABLE):
         return None
 
 
 def _linear_model(function: Hoisted) -> tuple[Hoisted, Array] | None:
-    x = object()  # no array, so that nothing but a product can be made of it
+    x = object()  # a marker in place of x, by which each use of x is recognised
     products = []
 
     def evaluated(image: Array | None) -> Array:
+        """The function with `image` in place of each product with x. Records those products."""
+
         def apply(equation: Any, operands: list) -> list:
             if not any(operand is x for operand in operands):
                 return _applied(equation, operands)
@@ -106,6 +110,7 @@ def _linear_model(function: Hoisted) -> tuple[Hoisted, Array] | None:
     if function.jaxpr.effects:
         return None
     evaluated(None)
+    # All the products must be with the same matrix, along the same axis.
     if len({(id(matrix), axis) for matrix, axis in products}) != 1:
         return None
     matrix = jnp.moveaxis(*products[0], 1)
@@ -122,10 +127,10 @@ def _applied(equation: Any, operands: list) -> list:
 def _matrix_of(equation: Any, operands: list, x: object) -> tuple[Array, int]:
     """The matrix that `equation` multiplies x by, and its axis that the product sums over."""
     if equation.primitive.name != "dot_general":
-        raise _SeesMore
+        raise _NotLinearModel
     side, (summed, batched) = int(operands[0] is x), equation.params["dimension_numbers"]
     dtypes = {variable.aval.dtype for variable in (*equation.invars, *equation.outvars)}
     is_matrix = equation.invars[side].aval.ndim == 2
     if not is_matrix or len(summed[side]) != 1 or batched[side] or len(dtypes) > 1:
-        raise _SeesMore
+        raise _NotLinearModel
     return operands[side], summed[side][0]

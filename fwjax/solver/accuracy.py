@@ -24,7 +24,8 @@ from fwjax._support.numerics import (
 from fwjax.active_set.base import ActiveSet, one_hot
 from fwjax.active_set.numbered import NumberedStore
 from fwjax.methods.base import Iterate
-from fwjax.objectives.models import Image, Model, along
+from fwjax.objectives.images import Image, along, loss_input
+from fwjax.objectives.models import Model
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
 
@@ -36,7 +37,7 @@ MAX_ORACLE_CALLS = 64  # in the search for a gradient that explains the gap
 
 def rounding_of_value(model: Model, image: Image, value: Array, loss_grad: Array) -> Array:
     """The rounding error to expect in f."""
-    return epsilon(value) * (abs(value) + dot(abs(loss_grad), abs(model.primal(image))))
+    return epsilon(value) * (abs(value) + dot(abs(loss_grad), abs(loss_input(image))))
 
 
 def zero_level(
@@ -55,11 +56,11 @@ def zero_level(
     model, image = problem.model, iterate.image
     # Shrinking x keeps it inside the usual domains of f, such as x ≥ 0.
     shrunk = model.evaluate(along(image, -share, image))[1]
-    level = finite_or_zero(abs(share * dot(loss_grad - shrunk, model.primal(image))))
+    level = finite_or_zero(abs(share * dot(loss_grad - shrunk, loss_input(image))))
 
     has_origin = problem.domain._atoms().is_feasible(problem.layout.zeros())
     if has_origin is None:  # the set cannot tell, so x must be all but there
-        here, far = (jnp.max(abs(model.primal(part))) for part in (image, change))
+        here, far = (jnp.max(abs(loss_input(part))) for part in (image, change))
         has_origin = here <= 100 * share * far
     flat = when(
         has_origin, lambda _: jnp.all(model.evaluate(problem.zero_image())[1] == 0), has_origin
@@ -73,7 +74,7 @@ def is_about_zero(
     """Whether |f| is below `level`, and f is not merely passing through zero on its way down."""
     # At the present slope, a step of this size towards the oracle's vertex would gain 4 · level.
     size = jnp.minimum(safe_divide(4 * level, gap, 1), 1)
-    slope = dot(model.evaluate(along(image, size, change))[1], model.primal(change))
+    slope = dot(model.evaluate(along(image, size, change))[1], loss_input(change))
     return (abs(value) < level) & ((size == 1) | (slope > -gap / 2))
 
 
@@ -128,7 +129,7 @@ def is_optimal_to_rounding(
     hidden = jnp.where(
         newton_stalled & (noise.of_value <= 4 * target), 0, dot(noise.of_gradient, abs(x))
     )
-    if model.has_hessian:
+    if model.facts.has_hessian:
         errors = jnp.where(x != 0, noise.of_gradient, 0)
         hidden = when(
             (gap <= target) & (hidden > target),
@@ -162,12 +163,12 @@ def _newton_decrease(model: Model, image: Image, errors: Array, target: Array) -
     Conjugate gradients approach it from below, and stop once it exceeds `target`. They run in units
     of `errors`, which grow with the columns and so precondition H.
     """
-    curvature, units = model.curvature(image), safe_divide(target, errors)
+    curvature, units = model.hessian(image).hvp, safe_divide(target, errors)
 
     def advance(state: _ConjugateGradients) -> _ConjugateGradients:
-        change = model.image_of_direction(units * state.direction)
+        change = model.image_of(units * state.direction, exact=False)
         response = curvature(change) / target
-        size = safe_divide(state.squared_residual, dot(response, model.primal(change)), jnp.inf)
+        size = safe_divide(state.squared_residual, dot(response, loss_input(change)), jnp.inf)
         residual = state.residual - size * units * model.gradient(response)
         squared = dot(residual, residual)
         direction = residual + squared / state.squared_residual * state.direction

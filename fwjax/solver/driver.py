@@ -140,7 +140,7 @@ def _judge(problem, plan, limits, iterate, gaps, loss_grad, live, ledger):
 
     def closer(_):
         change = between(problem, iterate, gaps.toward, gaps.away, gain=True, lose=False).change
-        noise = finite_or_zero(model.rounding(iterate.image, loss_grad, change))
+        noise = finite_or_zero(model.slope_error(iterate.image, loss_grad, change))
         factor = (1 << jnp.clip(count - 1, 0, 6)).astype(noise.dtype)
         only_noise = ledger.doubt & (gap <= noise * factor)
         level = accuracy.zero_level(

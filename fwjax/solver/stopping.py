@@ -94,5 +94,5 @@ class Progress(Record):
 
     def stall_count(self, method: Method, steps: Array) -> Array:
         """For how many periods nothing has improved. At `MOST_DOUBT` the run has stalled."""
-        periods = self.idle // (method._patience + steps // 16) if method.step._responsive else 0
+        periods = self.idle // (method._patience + steps // 16) if method.step._follows_slope else 0
         return jnp.where(self.stuck >= MOST_STUCK, MOST_DOUBT, periods)

@@ -1,4 +1,8 @@
-"""Step rules given by a formula, from Freund and Grigas and from Pedregosa's notes."""
+"""Step rules given by a formula.
+
+`ShortStep` and `Curvature` follow Pedregosa, "Notes on the Frank-Wolfe Algorithm". The others are
+analysed in Freund and Grigas, "New Analysis and Results for the Frank-Wolfe Method".
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -7,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.arrays import as_number
-from fwjax._support.control import loop
 from fwjax._support.hoist import Partial
 from fwjax._support.module import Condition, Number, positive, require
 from fwjax._support.numerics import safe_divide
+from fwjax.steps.doubling import first_accepted
 from fwjax.steps.line import Line, StepRule
 
 
@@ -32,7 +36,7 @@ class ShortStep(_Positive):
     [0.75, 0.25]
     """
 
-    _responsive = True
+    _follows_slope = True
 
     lipschitz: Number
     diameter: Number | None = None
@@ -50,7 +54,7 @@ class Curvature(_Positive):
     [0.75, 0.25]
     """
 
-    _responsive = True
+    _follows_slope = True
 
     constant: Number
 
@@ -129,8 +133,11 @@ class Schedule(StepRule):
 
 
 def _excess(line: Line) -> Array:
-    """f(x) less the best lower bound; the gap stands in once that difference is mere rounding."""
-    return jnp.maximum(line.value - line.lower_bound, jnp.minimum(line.gap, line._allowance()))
+    """An upper bound on f(x) − min f: f(x) minus the best lower bound so far.
+
+    Once that difference is lost to rounding, the gap takes its place, so that the steps go on.
+    """
+    return jnp.maximum(line.value - line.lower_bound, jnp.minimum(line.gap, line._value_error()))
 
 
 class WarmStart(_Positive):
@@ -148,8 +155,9 @@ class WarmStart(_Positive):
     curvature: Number
 
     def size(self, line: Line, memory: Array) -> tuple[Array, Array]:
-        head_start = jnp.where(memory > 0, memory, safe_divide(2 * self.curvature, _excess(line)))
-        return 2 / (head_start + line.step + 2), head_start
+        # 2C/e₀ is computed at the first step, and remembered from then on.
+        offset = jnp.where(memory > 0, memory, safe_divide(2 * self.curvature, _excess(line)))
+        return 2 / (offset + line.step + 2), offset
 
 
 class Dynamic(_Positive):
@@ -163,24 +171,20 @@ class Dynamic(_Positive):
     """
 
     _frank_wolfe_only = True
-    _responsive = True
+    _follows_slope = True
 
     curvature: Number
 
     def size(self, line: Line, memory: Array) -> tuple[Array, Array]:
         excess = _excess(line)
 
-        def double(carry: tuple) -> tuple:
-            curvature, _, count = carry
+        def accepts(curvature: Array) -> Array:
             size = excess / (curvature + excess)
             value, slope = line.at(size)
-            promised = size * (excess - curvature * size / 2)
-            # Where f cannot show the promised fall, its slope is the witness.
-            fell = jnp.where(
-                promised > line._allowance(), value <= line.value - promised, slope <= 0
-            )
-            return jnp.where(fell, curvature, 2 * curvature), ~fell & (count < 200), count + 1
+            predicted = size * (excess - curvature * size / 2)  # the fall in f
+            # If rounding would hide so small a fall, ask instead that f be still falling.
+            visible = predicted > line._value_error()
+            return jnp.where(visible, value <= line.value - predicted, slope <= 0)
 
-        first = jnp.maximum(memory, self.curvature)
-        curvature = loop(lambda carry: carry[1], double, (first, excess > 0, 0))[0]
+        curvature = first_accepted(accepts, jnp.maximum(memory, self.curvature), excess > 0)
         return excess / (curvature + excess), curvature

@@ -2,15 +2,26 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import loop
+from fwjax._support.line_minimum import step_resolution
 from fwjax._support.module import Module
-from fwjax._support.numerics import dot, epsilon, safe_divide
-from fwjax.objectives.models import Image, Model, along
+from fwjax._support.numerics import dot, epsilon
+from fwjax.objectives.images import Image, along, loss_input
+from fwjax.objectives.models import Model
+
+MAX_HALVINGS = 60  # after so many, the step is zero
+SHORT_STEP = 1e-3  # a step that changes the image by a smaller share may change f by mere rounding
+
+
+class _Backtracking(NamedTuple):
+    size: Array
+    running: Array
+    halvings: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,20 +47,24 @@ class Line:
     lower_bound: Array
     squared_length: Callable[[], Array]
     _model: Model
-    _image: Image
-    _change: Image
-    _end: Array | None  # the image at `limit`, if f may be undefined just beyond it
-    _recomputed: Callable[[Array], Image] | None  # the image after a step, if made from the weights
+    _image: Image  # of x
+    _change: Image  # the image of d
+    # The image at `limit`, if f may be undefined just beyond that point.
+    _end: Array | None
+    # From a step size to the new image, if the method recomputes that from the new weights.
+    _recomputed: Callable[[Array], Image] | None
 
     def at(self, size: Array) -> tuple[Array, Array]:
-        if self._model.quadratic:
-            hvp = size * self._curvature()
-            return self.value + size * (self.slope + hvp / 2), self.slope + hvp
-        return self._on(self._image_at(size))
+        """φ(size) and φ′(size)."""
+        if self._model.facts.quadratic:
+            growth = size * self._curvature()
+            return self.value + size * (self.slope + growth / 2), self.slope + growth
+        return self._evaluate(self._image_at(size))
 
-    def _on(self, image: Image) -> tuple[Array, Array]:
+    def _evaluate(self, image: Image) -> tuple[Array, Array]:
+        """φ and φ′ at the point of the line that has this image."""
         value, loss_grad = self._model.evaluate(image)
-        return value, dot(loss_grad, self._model.primal(self._change))
+        return value, dot(loss_grad, loss_input(self._change))
 
     def _image_at(self, size: Array) -> Image:
         image = along(self._image, size, self._change)
@@ -59,41 +74,46 @@ class Line:
         low, high = jnp.minimum(self._image, self._end), jnp.maximum(self._image, self._end)
         return jnp.where(size >= self.limit, self._end, jnp.clip(image, low, high))
 
-    def _landing(self, size: Array) -> Image:
-        """The image that a step will leave, rounding and all."""
+    def _image_after(self, size: Array) -> Image:
+        """The image that the method will hold after this step, with the same rounding errors."""
         return (self._recomputed or self._image_at)(size)
 
     def _curvature(self) -> Array:
-        model = self._model
-        return jnp.sum(model.curvature(self._image)(self._change) * model.primal(self._change))
+        """φ″(0)."""
+        return self._model.hessian(self._image).curvature(self._change)
 
     def _resolution(self) -> Array:
         """A step below this changes nothing."""
-        image, change = (abs(self._model.primal(part)) for part in (self._image, self._change))
-        return epsilon(image) * jnp.min(safe_divide(image, change, jnp.inf))
+        return step_resolution(loss_input(self._image), loss_input(self._change))
 
-    def _allowance(self) -> Array:
-        """A rise in f that rounding can explain."""
+    def _value_error(self) -> Array:
+        """The largest change in f that rounding can explain."""
         return 16 * epsilon(self.value) * abs(self.value)
 
-    def _retreat(self, size: Array, descend: bool) -> Array:
-        """Halve `size` until f and its slope are finite and, if asked, f has not risen."""
-        if self._model.quadratic:
+    def _backtrack(self, size: Array, descend: bool) -> Array:
+        """Halve `size` until f and its slope are finite and, with `descend`, f has not risen."""
+        facts = self._model.facts
+        # A quadratic is finite everywhere, and the built-in searches never overshoot on it.
+        if facts.quadratic and facts.line_search is None:
             return size
         image, change = (jnp.max(abs(part)) for part in (self._image, self._change))
 
-        def halve(carry: tuple) -> tuple:
-            size, _, tries = carry
-            value, slope = self._on(self._landing(size))
-            bad = ~(jnp.isfinite(value) & jnp.isfinite(slope))
+        def halve(state: _Backtracking) -> _Backtracking:
+            value, slope = self._evaluate(self._image_after(state.size))
+            rejected = ~(jnp.isfinite(value) & jnp.isfinite(slope))
             if descend:
-                # Over a short step the slope is the better witness, as f may be all rounding.
-                long = size * change > 1e-3 * image
-                bad |= long & (value > self.value + self._allowance())
-            shorter = jnp.where(tries < 60, size / 2, 0)
-            return jnp.where(bad, shorter, size), bad & (tries < 60), tries + 1
+                # Over a short step only the slope can show a rise. The built-in searches have
+                # tested it already. For a user's search, f has risen if its mean slope is positive.
+                long = state.size * change > SHORT_STEP * image
+                rejected |= long & (value > self.value + self._value_error())
+                if facts.line_search is not None:
+                    rejected |= ~long & (self.slope + slope > 0)
+            may_halve = state.halvings < MAX_HALVINGS
+            size = jnp.where(rejected, jnp.where(may_halve, state.size / 2, 0), state.size)
+            return _Backtracking(size, rejected & may_halve, state.halvings + 1)
 
-        return loop(lambda carry: carry[1], halve, (size, size > 0, 0))[0]
+        start = _Backtracking(size, size > 0, jnp.int32(0))
+        return loop(lambda state: state.running, halve, start).size
 
 
 class StepRule(Module):
@@ -107,10 +127,11 @@ class StepRule(Module):
     [0.5, 0.5]
     """
 
-    # It examines f along the line, and so never lets f rise.
-    _searches: ClassVar[bool] = False
-    # Its step shrinks with the slope, so a long run without progress has stalled.
-    _responsive: ClassVar[bool] = False
+    # The rule examines f along the line, and so never lets f rise.
+    _is_line_search: ClassVar[bool] = False
+    # Its step shrinks with the slope. So if many steps make no progress, the run has stalled,
+    # whereas a fixed schedule may still make progress later.
+    _follows_slope: ClassVar[bool] = False
     # Its formula holds for Frank-Wolfe directions alone.
     _frank_wolfe_only: ClassVar[bool] = False
 
@@ -119,9 +140,11 @@ class StepRule(Module):
         raise NotImplementedError(f"{type(self).__name__} must define size(line, memory)")
 
     def _safe_size(self, line: Line, memory: Array) -> tuple[Array, Array]:
+        """`size`, clipped to the set and shortened until f is finite. Methods call this one."""
         size, remembered = self.size(line, memory)
         if jnp.ndim(size):
             raise ValueError(f"step must give one size, not an array of shape {jnp.shape(size)}")
         size = jnp.asarray(size).astype(memory.dtype)
         size = jnp.where(size > 0, jnp.minimum(size, line.limit), 0)  # NaN stalls the run
-        return line._retreat(size, self._searches), jnp.asarray(remembered).astype(memory.dtype)
+        size = line._backtrack(size, descend=self._is_line_search)
+        return size, jnp.asarray(remembered).astype(memory.dtype)

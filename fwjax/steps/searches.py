@@ -1,63 +1,21 @@
-"""Step rules that examine f along the line. They read its slope, which outlasts its value."""
+"""Line searches: step rules that examine f along the line.
 
-from collections.abc import Callable
-from typing import NamedTuple
+They test the derivative, which stays accurate after differences in f are lost to rounding.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import loop
-from fwjax._support.numerics import epsilon, safe_divide
+from fwjax._support.line_minimum import by_bisection, by_secants
+from fwjax._support.numerics import safe_divide
+from fwjax._support.sharding import varying, varying_axes
+from fwjax.steps.doubling import first_accepted
 from fwjax.steps.line import Line, StepRule
-
-MOST_TRIALS = 200
-
-
-class Bracket(NamedTuple):
-    """The slope is negative at `low`. At `high` it is positive, or f is not finite."""
-
-    low: Array
-    high: Array
-    last: Array
-    last_slope: Array
-    stride: Array  # the distance between the last two trials
-    earlier_stride: Array
-    trial: Array
-    found: Array
-    turns: Array
-
-
-def _find_root(line: Line, tolerance: float, propose: Callable) -> Array:
-    """Where the slope crosses zero, or `limit`. `propose(bracket, slope)` suggests each trial."""
-    resolution, eps = line._resolution(), epsilon(line.slope)
-
-    def searching(b: Bracket) -> Array:
-        wide = b.high - b.low > jnp.maximum(2 * eps * b.high, resolution)
-        return ~b.found & (wide | (b.turns == 0)) & (b.turns < MOST_TRIALS)
-
-    def narrow(b: Bracket) -> Bracket:
-        value, slope = line.at(b.trial)
-        slope = jnp.where(jnp.isfinite(value) & jnp.isfinite(slope), slope, jnp.inf)
-        found = abs(slope) <= -tolerance * line.slope
-        low = jnp.where(found | (slope < 0), b.trial, b.low)
-        high = jnp.where(slope < 0, b.high, b.trial)
-        trial = propose(b, slope)
-        # Brent's safeguard: bisect unless the trials are closing in.
-        trusted = (low < trial) & (trial < high) & (2 * abs(trial - b.trial) < b.earlier_stride)
-        trial = jnp.where(trusted, trial, (low + high) / 2)
-        stride = abs(trial - b.trial)
-        return Bracket(low, high, b.trial, slope, stride, b.stride, trial, found, b.turns + 1)
-
-    zero, far = jnp.zeros_like(line.limit), jnp.full_like(line.limit, jnp.inf)
-    start = Bracket(
-        zero, line.limit, zero, line.slope, far, far, line.limit, ~(line.slope < 0), jnp.int32(0)
-    )
-    return loop(searching, narrow, start).low
 
 
 class _Search(StepRule):
-    _searches = True
-    _responsive = True
+    _is_line_search = True
+    _follows_slope = True
 
 
 class Bisection(_Search):
@@ -70,11 +28,13 @@ class Bisection(_Search):
     """
 
     def size(self, line: Line, memory: Array) -> tuple[Array, Array]:
-        return _find_root(line, 0.0, lambda bracket, slope: jnp.nan), memory
+        return by_bisection(line.at, line.slope, line.limit, line._resolution()), memory
 
 
 class Secant(_Search):
     """Secant steps on φ′(t) = ⟨∇f(x + t·d), d⟩ inside a bracket, bisecting when they stray.
+
+    The safeguard is from Brent, "Algorithms for Minimization without Derivatives".
 
     >>> method = fw.FrankWolfe(fw.steps.Secant())
     >>> sol = fw.minimize(lambda x: x @ x, fw.Simplex(), jnp.array([1.0, 0.0]), method=method)
@@ -83,17 +43,14 @@ class Secant(_Search):
     """
 
     def size(self, line: Line, memory: Array) -> tuple[Array, Array]:
-        def secant(b: Bracket, slope: Array) -> Array:
-            # From the nearer point, so that a root close to zero keeps its digits.
-            run = (b.trial - b.last) / (slope - b.last_slope)
-            nearer = abs(slope) < abs(b.last_slope)
-            return jnp.where(nearer, b.trial - slope * run, b.last - b.last_slope * run)
-
-        return _find_root(line, epsilon(memory) ** 0.5, secant), memory
+        return by_secants(line.at, line.slope, line.limit, line._resolution()), memory
 
 
 class Exact(_Search):
-    """The t that minimises f(x + t·d): s / dᵀ∇²f d where f is known to be quadratic, else `Secant`.
+    """The t that minimises f(x + t·d).
+
+    It is the answer of the objective's own `line_search` if a subclass of `fw.Objective` defines
+    one, else s / dᵀ∇²f d where f is known to be quadratic, else that of `Secant`.
 
     >>> f = fw.Quadratic(jnp.eye(2))
     >>> fw.minimize(f, fw.Simplex(), method=fw.FrankWolfe(fw.steps.Exact())).x.tolist()
@@ -101,11 +58,16 @@ class Exact(_Search):
     """
 
     def size(self, line: Line, memory: Array) -> tuple[Array, Array]:
-        if not line._model.quadratic:
+        facts = line._model.facts
+        if facts.line_search is not None:
+            # The image is x itself here. Under `shard_map` all three must have the type of x.
+            inputs = varying((line._image, line._change, line.limit), varying_axes(line._image))
+            size = facts.line_search(*inputs)
+        elif facts.quadratic:
+            size = safe_divide(-line.slope, line._curvature(), jnp.inf)
+        else:
             return Secant().size(line, memory)
-        return jnp.where(
-            line.slope < 0, safe_divide(-line.slope, line._curvature(), jnp.inf), 0
-        ), memory
+        return jnp.where(line.slope < 0, size, 0), memory
 
 
 class Adaptive(_Search):
@@ -123,27 +85,20 @@ class Adaptive(_Search):
 
     def size(self, line: Line, memory: Array) -> tuple[Array, Array]:
         length, descent = line.squared_length(), -line.slope
-        boldest = safe_divide(
-            descent, length * line.limit
-        )  # the estimate that gives the largest step
+        # This L gives the largest feasible step, and so does any smaller one.
+        smallest = safe_divide(descent, length * line.limit)
 
-        def size_for(estimate: Array) -> Array:
-            return jnp.minimum(safe_divide(descent, estimate * length), line.limit)
+        def size_for(lipschitz: Array) -> Array:
+            return jnp.minimum(safe_divide(descent, lipschitz * length), line.limit)
 
-        def double(carry: tuple) -> tuple:
-            estimate, _, count = carry
-            size = size_for(estimate)
+        def accepts(lipschitz: Array) -> Array:
+            size = size_for(lipschitz)
             value, slope = line.at(size)
-            promised = size * (descent - size * estimate * length / 2)
-            fell = (value <= line.value - promised) & (promised > line._allowance())
-            accepted = (fell | (slope <= 0)) & jnp.isfinite(value)
-            doubled = 2 * jnp.maximum(estimate, boldest)
-            return (
-                jnp.where(accepted, estimate, doubled),
-                ~accepted & (count < MOST_TRIALS),
-                count + 1,
-            )
+            predicted = size * (descent - size * lipschitz * length / 2)  # the fall in f
+            fell = (value <= line.value - predicted) & (predicted > line._value_error())
+            return (fell | (slope <= 0)) & jnp.isfinite(value)
 
-        first = jnp.where(memory > 0, 0.9 * memory, boldest)
-        estimate = loop(lambda carry: carry[1], double, (first, descent > 0, 0))[0]
-        return size_for(estimate), estimate
+        # `memory` is the last step's L. Starting a little below it lets the estimate fall too.
+        first = jnp.where(memory > 0, 0.9 * memory, smallest)
+        lipschitz = first_accepted(accepts, first, descent > 0, smallest)
+        return size_for(lipschitz), lipschitz

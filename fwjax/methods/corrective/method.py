@@ -21,6 +21,7 @@ from fwjax.methods.corrective.subproblems import (
     Subproblem,
 )
 from fwjax.methods.corrective.working_set import WorkingSet
+from fwjax.objectives.composed import with_float32_data
 from fwjax.problem import Problem
 
 
@@ -43,7 +44,7 @@ class FullyCorrective(Method):
 
     def _converted(self) -> dict[str, Any]:
         super()._converted()
-        if not self.step._searches:
+        if not self.step._is_line_search:
             raise ValueError(
                 f"FullyCorrective cannot use step={type(self.step).__name__}: it needs a line "
                 "search, one of Exact, Bisection, Secant and Adaptive"
@@ -90,7 +91,7 @@ class FullyCorrective(Method):
         self, problem: Problem, view: View, start: Correction, budget: Any = MOST_PRODUCTS
     ) -> Correction:
         """Work on all the numbered vertices, by products with the Hessian."""
-        model, store, rounded = problem.model, problem.store, problem.model.rounded()
+        model, store, rounded = problem.model, problem.store, with_float32_data(problem.model)
         assert isinstance(store, NumberedStore)
         if rounded is None:
             return self._on(MatrixFree(model, store, budget), view, start)
@@ -129,9 +130,11 @@ class FullyCorrective(Method):
         # first, until they have once cost more than that.
         done, stepped = start, jnp.bool_(False)
         for chosen in filter(None, (working, working.larger)):
-            narrow = ~stepped & chosen.has_room(view.gaps) & (model.cached | ~start.finished)
+            narrow = (
+                ~stepped & chosen.has_room(view.gaps) & (model.facts.caches_image | ~start.finished)
+            )
             done, stepped = when(narrow, functools.partial(on_choice, chosen), (done, stepped))
-        trial = working.has_room(view.gaps) & (not model.cached)
+        trial = working.has_room(view.gaps) & (not model.facts.caches_image)
         budget = jnp.where(trial, working.capacity, MOST_PRODUCTS)
         on_all = functools.partial(self._on_vertices, working.problem, view, budget=budget)
         return when(~stepped, on_all, done)

@@ -12,7 +12,7 @@ from fwjax.active_set.base import ActiveSet, one_hot
 from fwjax.methods.base import Gaps, View
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.subproblems import Subproblem
-from fwjax.objectives.models import Image, along
+from fwjax.objectives.images import Image, along, loss_input
 from fwjax.steps import Line, StepRule
 
 STALE = 0.25  # a Hessian is used again while each step cuts the gap to this share
@@ -43,7 +43,7 @@ def correct(
 ) -> Correction:
     """Lower f until the Frank-Wolfe gap over the region meets the aim."""
     model = region.model
-    if model.quadratic:  # f is its own model, so the whole step is right
+    if model.facts.quadratic:  # f is its own model, so the whole step is right
         hessian = region.hessian(start.image)
         shift, finished = region.newton(hessian, start.active, start.image, gaps, aim)
         shift = finite_or_zero(shift)
@@ -55,7 +55,7 @@ def correct(
 
         def shortened(_: Correction) -> Correction:
             change = region.change(start.active, shift)
-            curvature = jnp.sum(model.curvature(start.image)(change) * model.primal(change))
+            curvature = model.hessian(start.image).curvature(change)
             return moved_by(jnp.clip(safe_divide(-jnp.sum(shift * gaps.scores), curvature), 0, 1))
 
         # Rounding can hide the curvature of an ill-conditioned f, and the step then overshoots.
@@ -84,11 +84,11 @@ def correct(
         return Correction(moved, region.image(moved), largest, memory, misled, finished)
 
     if region.most_newton_steps == 1:
-        return step(start, hessian_at(start) if model.has_hessian else None, view.value, gaps)
+        return step(start, hessian_at(start) if model.facts.has_hessian else None, view.value, gaps)
 
     def turn(carry: tuple) -> tuple:
         now, hessian, stale, value, gaps, count, _ = carry
-        if model.has_hessian:
+        if model.facts.has_hessian:
             hessian = when(stale, lambda _: hessian_at(now), hessian)
         new = step(now, hessian, value, gaps)
         value, loss_grad = model.evaluate(new.image)
@@ -99,7 +99,7 @@ def correct(
         return new, hessian, stale, value, fresh, count + 1, going
 
     blank = None
-    if model.has_hessian:
+    if model.facts.has_hessian:
         blank = start.image, jnp.zeros_like(jax.eval_shape(region.hessian, start.image))
     carry = (start, blank, jnp.bool_(True), view.value, gaps, 1, gaps.strong > 0)
     return loop(lambda carry: carry[-1], turn, carry)[0]
@@ -110,7 +110,7 @@ def _with_finite_hessian(region: Subproblem, now: Correction) -> Image:
 
     x^p has an infinite second derivative at zero for p < 2, and JAX gives NaN for a traced p = 1.
     """
-    if region.model.defined_everywhere:
+    if region.model.facts.defined_everywhere:
         return now.image
 
     def inside(image: Image) -> Image:
@@ -118,7 +118,7 @@ def _with_finite_hessian(region: Subproblem, now: Correction) -> Image:
         to_centre = region.change(now.active, 1 / weights.shape[1] - weights)
         return along(image, epsilon(weights) ** 0.5, to_centre)
 
-    return when(~region.model.has_finite_hessian(now.image), inside, now.image)
+    return when(~region.model.hessian(now.image).is_finite(), inside, now.image)
 
 
 def _searched(
@@ -145,7 +145,7 @@ def _searched(
         step=view.step,
         gap=gaps.frank_wolfe,
         lower_bound=view.lower_bound,
-        squared_length=lambda: jnp.sum(model.primal(change) ** 2),
+        squared_length=lambda: jnp.sum(loss_input(change) ** 2),
         _model=model,
         _image=now.image,
         _change=change,
@@ -153,6 +153,6 @@ def _searched(
         _recomputed=landing,
     )
     # Prefer the whole Newton step: only it sets weights exactly to zero.
-    end_value, end_slope = line._on(end)
-    whole = newton & (abs(end_slope) < -line.slope / 2) & (end_value <= value + line._allowance())
+    end_value, end_slope = line._evaluate(end)
+    whole = newton & (abs(end_slope) < -line.slope / 2) & (end_value <= value + line._value_error())
     return when(~whole, lambda old: rule._safe_size(line, old[1]), (one, now.rule_memory))

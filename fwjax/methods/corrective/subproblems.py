@@ -16,7 +16,8 @@ from fwjax.methods.base import Gaps
 from fwjax.methods.corrective.gram import minimise_gram
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.matrix_free import minimise_products
-from fwjax.objectives.models import Image, Model
+from fwjax.objectives.images import Image, loss_input
+from fwjax.objectives.models import Model
 
 MOST_PRODUCTS = 500  # for one Newton step
 ROUGH_CUT = 1e-5  # how far a search in float32 can cut the gap ...
@@ -58,7 +59,7 @@ class Subproblem:
 
     def product(self, active: ActiveSet, image: Image) -> Callable[[Array], Array]:
         """The map from a shift to its product with the Hessian in the weights."""
-        curvature = self.model.curvature(image)
+        curvature = self.model.hessian(image).hvp
         return lambda shift: self.scores(curvature(self.change(active, shift)))
 
 
@@ -82,13 +83,13 @@ class DenseColumns(WithGram):
         return jax.tree.map(lambda rows: dot(shift[0], rows), self.images)
 
     def scores(self, loss_grad: Array) -> Array:
-        return dot(self.model.primal(self.images), loss_grad)[None]
+        return dot(loss_input(self.images), loss_grad)[None]
 
     def hessian(self, image: Image) -> Array:
         if self.around_origin:
-            return self.model.gram(image, self.images)
+            return self.model.hessian(image).gram(self.images)
         # Measured from x, atoms that lie close together but far from zero keep their digits.
-        return self.model.gram(image, jax.tree.map(jnp.subtract, self.images, image))
+        return self.model.hessian(image).gram(jax.tree.map(jnp.subtract, self.images, image))
 
 
 class SparseColumns(Subproblem):
@@ -104,7 +105,7 @@ class SparseColumns(Subproblem):
         return (loss_grad @ self.columns)[None]
 
     def hessian(self, image: Array) -> Array:
-        weights = abs(self.model.curvature(image)(jnp.ones_like(image)))
+        weights = abs(self.model.hessian(image).hvp(jnp.ones_like(image)))
         return (weights @ self.columns._replace(values=self.columns.values**2))[None]
 
 
@@ -117,7 +118,7 @@ class MatrixFree(Subproblem):
         self.model, self.store, self.most_products = model, store, budget
 
     def change(self, active: ActiveSet, shift: Array) -> Image:
-        return self.model.image_of_direction(self.store.displacement(active, shift))
+        return self.model.image_of(self.store.displacement(active, shift), exact=False)
 
     def image(self, active: ActiveSet) -> Image:
         return self.model.image_of(self.store.point(active))
@@ -129,7 +130,7 @@ class MatrixFree(Subproblem):
         return self.store.numbering.scores(self.model.gradient(loss_grad))
 
     def hessian(self, image: Image) -> Array:
-        return self.store.numbering.curvatures(abs(self.model.diagonal(image)))
+        return self.store.numbering.curvatures(abs(self.model.hessian(image).diagonal()))
 
 
 class MixedPrecision(MatrixFree):
@@ -159,7 +160,7 @@ class MixedPrecision(MatrixFree):
         def is_sound(_: Array) -> Array:
             change = self.change(active, shift)
             error = norm(self.rough.change(active, shift) - change)
-            curvature = jnp.sum(change * self.model.curvature(image)(change))
+            curvature = jnp.sum(change * self.model.hessian(image).hvp(change))
             falls = jnp.sum(shift * gaps.scores) + curvature / 2 < 0
             return falls & (error <= ROUGH_ERROR * norm(change))
 
@@ -172,11 +173,11 @@ class SmallQuadratic(WithGram, MatrixFree):
 
     @staticmethod
     def suits(model: Model, store: NumberedStore) -> bool:
-        return store.numbering.on_axes and model.small_hessian is not None
+        return store.numbering.on_axes and model.facts.small_hessian is not None
 
     def hessian(self, image: Image) -> Array:
         def scores(row: Array) -> Array:
             return self.store.numbering.scores(row)[0]
 
-        assert self.model.small_hessian is not None
-        return jax.vmap(scores, 1, 1)(jax.vmap(scores)(self.model.small_hessian))
+        assert self.model.facts.small_hessian is not None
+        return jax.vmap(scores, 1, 1)(jax.vmap(scores)(self.model.facts.small_hessian))

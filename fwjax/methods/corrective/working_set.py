@@ -11,8 +11,8 @@ from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.numbered import NumberedStore
 from fwjax.methods.base import Gaps
 from fwjax.methods.corrective.subproblems import DenseColumns, SparseColumns, Subproblem
+from fwjax.objectives.images import Image
 from fwjax.objectives.matrices import Sparse
-from fwjax.objectives.models import Image
 from fwjax.problem import Problem
 from fwjax.sets.numbering import Numbering
 
@@ -38,7 +38,7 @@ class WorkingSet:
     @property
     def _sparse_data(self) -> Sparse | None:
         """The data, if the images are a choice of its sparse columns."""
-        return self.problem.model.sparse_data if self.on_axes else None
+        return self.problem.model.facts.sparse_data if self.on_axes else None
 
     @property
     def capacity(self) -> int:
@@ -72,7 +72,7 @@ class WorkingSet:
         model, larger = self.problem.model, WorkingSet(self.problem, doubled=True)
         rows, columns = self.problem.image_size, self.problem.layout.size
         affordable = self.capacity < larger.capacity <= min(rows + 16, columns // 4)
-        suited = model.quadratic and model.cached and rows * columns >= LARGE_DATA
+        suited = model.facts.quadratic and model.facts.caches_image and rows * columns >= LARGE_DATA
         return larger if affordable and suited else None
 
     def has_room(self, gaps: Gaps) -> Array:
@@ -111,12 +111,12 @@ class WorkingSet:
     def settled(self, active: ActiveSet, image: Image) -> tuple[Image, bool]:
         """The image to carry on with, given a region's, and whether it has drifted from x's."""
         model, store = self.problem.model, self.problem.store
-        if not model.cached:
+        if not model.facts.caches_image:
             return store.point(active), False
-        if self.capacity == 0 or (self.on_axes and model.axes_are_exact):
+        if self.capacity == 0 or (self.on_axes and model.facts.exact_axes):
             return image, False
         # A sum of the atoms' images rounds unlike the image of x. But it saves a pass over the
         # data, or completion's dense x, until the driver wants a verdict.
-        if self.on_axes or model.sampling is not None:
+        if self.on_axes or model.facts.sampling is not None:
             return image, True
         return model.image_of(store.point(active)), False

@@ -1,8 +1,9 @@
 """The papers' guarantees as NumPy functions of the number of steps, to draw beside a run.
 
 `steps` is a number or an array, such as `history.step`. `curvature` is the curvature constant C
-of f on the set, at most L·diameter² for a gradient that is L-Lipschitz. `excess` is f(x₀) less a
-lower bound on min f; the gap at the start will do. A bound is infinite where it says nothing.
+of f on the set, at most L·diameter² for a gradient that is L-Lipschitz. `excess`, or e₀, is f(x₀)
+minus a lower bound on min f; the gap at the start will do. A bound is infinite at the steps for
+which its theorem makes no claim.
 """
 
 import math
@@ -35,7 +36,8 @@ __all__ = [
 ]
 
 
-def _counts(steps: ArrayLike, **constants: float) -> np.ndarray:
+def _checked(steps: ArrayLike, **constants: float) -> np.ndarray:
+    """`steps` as floats; raises unless they are at least 0 and the constants are positive."""
     non_negative("steps", np.asarray(steps)).enforce()
     for name, value in constants.items():
         positive(name, value).enforce()
@@ -43,6 +45,7 @@ def _counts(steps: ArrayLike, **constants: float) -> np.ndarray:
 
 
 def _from(first: int, steps: np.ndarray, formula: Callable) -> Any:
+    """`formula(steps)` from step `first` on, and infinity before it."""
     return np.where(steps >= first, formula(np.maximum(steps, first)), np.inf)[()]
 
 
@@ -60,7 +63,7 @@ def open_loop(steps: ArrayLike, curvature: float) -> Any:
     >>> float(fw.bounds.open_loop(7, curvature=5.0))
     1.0
     """
-    return _from(1, _counts(steps, curvature=curvature), lambda k: 2 * curvature / (k + 3))
+    return _from(1, _checked(steps, curvature=curvature), lambda k: 2 * curvature / (k + 3))
 
 
 def open_loop_gap(steps: ArrayLike, curvature: float) -> Any:
@@ -69,7 +72,7 @@ def open_loop_gap(steps: ArrayLike, curvature: float) -> Any:
     >>> float(fw.bounds.open_loop_gap(9, curvature=2.0))
     1.0
     """
-    return _from(1, _counts(steps, curvature=curvature), lambda k: 4.5 * curvature / k)
+    return _from(1, _checked(steps, curvature=curvature), lambda k: 4.5 * curvature / k)
 
 
 def averaging(steps: ArrayLike, curvature: float) -> Any:
@@ -78,7 +81,7 @@ def averaging(steps: ArrayLike, curvature: float) -> Any:
     >>> float(fw.bounds.averaging(1, curvature=2.0))
     1.0
     """
-    k = _counts(steps, curvature=curvature)
+    k = _checked(steps, curvature=curvature)
     return _from(1, k, lambda k: curvature * (1 + np.log(k)) / (2 * k))
 
 
@@ -88,7 +91,7 @@ def averaging_gap(steps: ArrayLike, curvature: float) -> Any:
     >>> round(float(fw.bounds.averaging_gap(100, curvature=1.0)), 3)
     0.087
     """
-    k = _counts(steps, curvature=curvature)
+    k = _checked(steps, curvature=curvature)
     return _from(2, k, lambda k: 0.75 * curvature * (2.3 + 2 * np.log(k)) / (k - 1))
 
 
@@ -99,8 +102,8 @@ def constant(steps: ArrayLike, curvature: float, excess: float, size: float) -> 
     1.0
     """
     _within("size", size, 0, 1)
-    kept = (1 - size) ** _counts(steps, curvature=curvature, excess=excess)
-    return excess * kept + curvature * size / 2 * (1 - kept)
+    remaining = (1 - size) ** _checked(steps, curvature=curvature, excess=excess)
+    return excess * remaining + curvature * size / 2 * (1 - remaining)
 
 
 def warm_start(steps: ArrayLike, curvature: float, excess: float, estimate: float) -> Any:
@@ -109,7 +112,7 @@ def warm_start(steps: ArrayLike, curvature: float, excess: float, estimate: floa
     >>> float(fw.bounds.warm_start(2, curvature=1.0, excess=1.0, estimate=1.0))
     0.5
     """
-    k = _counts(steps, curvature=curvature, excess=excess, estimate=estimate)
+    k = _checked(steps, curvature=curvature, excess=excess, estimate=estimate)
     return 2 * max(estimate, curvature) / (2 * estimate / excess + k)
 
 
@@ -119,7 +122,7 @@ def dynamic(steps: ArrayLike, curvature: float, excess: float, estimate: float) 
     >>> float(fw.bounds.dynamic(4, curvature=1.0, excess=1.0, estimate=1.0))
     0.5
     """
-    _counts(steps, curvature=curvature, estimate=estimate)
+    _checked(steps, curvature=curvature, estimate=estimate)
     largest = max(estimate, 2 * curvature)
     return warm_start(steps, largest, excess, largest)
 
@@ -140,7 +143,7 @@ def schedule(
     >>> fw.bounds.schedule([1.0, 0.5], curvature=2.0, excess=9.0).tolist()
     [9.0, 1.0, 0.75]
     """
-    t = np.atleast_1d(_counts(0, curvature=curvature, excess=excess) + np.asarray(sizes))
+    t = np.atleast_1d(_checked(0, curvature=curvature, excess=excess) + np.asarray(sizes))
     require("sizes must lie in [0, 1]", lambda v: (v >= 0) & (v <= 1), t).enforce()
     added = curvature * t**2 / 2 + t * np.asarray(oracle_delta) + np.asarray(objective_delta)
     bounds = [excess]
@@ -158,7 +161,7 @@ def short_step(steps: ArrayLike, curvature: float) -> Any:
     >>> float(fw.bounds.short_step(3, curvature=2.0))
     1.0
     """
-    return _from(1, _counts(steps, curvature=curvature), lambda k: 2 * curvature / (k + 1))
+    return _from(1, _checked(steps, curvature=curvature), lambda k: 2 * curvature / (k + 1))
 
 
 def non_convex_gap(steps: ArrayLike, curvature: float, excess: float) -> Any:
@@ -169,7 +172,7 @@ def non_convex_gap(steps: ArrayLike, curvature: float, excess: float) -> Any:
     >>> float(fw.bounds.non_convex_gap(3, curvature=2.0, excess=0.5))
     1.0
     """
-    k = _counts(steps, curvature=curvature, excess=excess)
+    k = _checked(steps, curvature=curvature, excess=excess)
     return max(2 * excess, curvature) / np.sqrt(k + 1)
 
 
@@ -208,7 +211,7 @@ def restarted(
     >>> round(float(fw.bounds.restarted(1000, curvature=1.0, gap=1.0, mu=1.0, r=2)), 6)
     1.7e-05
     """
-    k = _counts(steps, curvature=curvature, gap=gap, mu=mu, gamma=gamma)
+    k = _checked(steps, curvature=curvature, gap=gap, mu=mu, gamma=gamma)
     require("smoothness must lie in (1, 2]", lambda s: (s > 1) & (s <= 2), smoothness).enforce()
     q = smoothness / (smoothness - 1)
     _within("r", r, 1, q)
@@ -224,7 +227,7 @@ def burn_in(curvature: float, gap: float, gamma: float = 0.5, support: int = 1) 
     >>> fw.bounds.burn_in(curvature=1.0, gap=2.0)
     0.0
     """
-    _counts(support, curvature=curvature, gap=gap, gamma=gamma)
+    _checked(support, curvature=curvature, gap=gap, gamma=gamma)
     rounds = math.ceil(math.log(gap / (2 * curvature)) / gamma - 1)
     return 8 * math.exp(gamma) * rounds + support if rounds > 0 else 0.0
 
@@ -240,7 +243,7 @@ def interior(
     >>> round(float(fw.bounds.interior(100, curvature=1.0, gap=1.0, mu=1.0, r=2)), 5)
     0.00017
     """
-    k = _counts(steps, curvature=curvature, gap=gap, mu=mu, gamma=gamma)
+    k = _checked(steps, curvature=curvature, gap=gap, mu=mu, gamma=gamma)
     _within("r", r, 1, 2)
     if gap > math.exp(gamma) * curvature:
         raise ValueError("gap must be at most e^gamma·curvature: count from a later step")
@@ -267,7 +270,7 @@ def uniformly_convex_set(
     >>> fw.bounds.uniformly_convex_set([0, 1, 2], 1.0, excess=1.0, alpha=1.0, c=1.0).tolist()
     [1.0, 0.75, 0.5625]
     """
-    k = _counts(steps, lipschitz=lipschitz, excess=excess, alpha=alpha, c=c).astype(int)
+    k = _checked(steps, lipschitz=lipschitz, excess=excess, alpha=alpha, c=c).astype(int)
     _within("q", q, 2, math.inf)
     _within("theta", theta, 0, 1)
     rate, bounds = (alpha / (2 * c)) ** (2 / q) / (2 * lipschitz), [excess]

@@ -7,7 +7,7 @@ import numpy as np
 
 from fwjax.api.solution import Solution
 
-_ACROSS = {"step": "steps", "oracle_calls": "oracle calls"}
+_X_LABELS = {"step": "steps", "oracle_calls": "oracle calls"}
 
 
 def plot(
@@ -40,28 +40,28 @@ def plot(
     runs = {"": solutions} if isinstance(solutions, Solution) else solutions
     if not isinstance(runs, Mapping) or not runs:
         raise TypeError("solutions must be a Solution, or a dictionary from labels to them")
-    if against not in _ACROSS:
+    if against not in _X_LABELS:
         raise ValueError(f"against must be 'step' or 'oracle_calls', not {against!r}")
     histories = {}
     for label, run in runs.items():
         if run.history is None or np.ndim(run.status):
             raise ValueError("solutions must each come from one solve, run with history=rows")
         histories[label] = run.history.trimmed()
-    floor = max(float(run.lower_bound) for run in runs.values()) if optimum is None else optimum
+    minimum = max(float(run.lower_bound) for run in runs.values()) if optimum is None else optimum
 
     if axes is None:
         axes = pyplot.subplots(1, 2, figsize=(9, 3.4), layout="constrained")[1]
     for label, history in histories.items():
-        across = np.asarray(getattr(history, against))
-        curves = np.asarray(history.fun, float) - floor, np.asarray(history.gap)
+        x = np.asarray(getattr(history, against))
+        curves = np.asarray(history.fun, float) - minimum, np.asarray(history.gap)
         for axis, curve in zip(axes, curves, strict=True):
-            shown = (curve > 0) & ((across > 0) | (not log_x))
-            (line,) = axis.plot(across[shown], curve[shown], label=label, linewidth=1.1)
+            shown = (curve > 0) & ((x > 0) | (not log_x))
+            (line,) = axis.plot(x[shown], curve[shown], label=label, linewidth=1.1)
             marks = shown & np.asarray(history.restarted) & restarts
-            axis.plot(across[marks], curve[marks], "s", color=line.get_color(), markersize=3)
+            axis.plot(x[marks], curve[marks], "s", color=line.get_color(), markersize=3)
     titles = "f − lower bound" if optimum is None else "f − min f", "Frank-Wolfe gap"
     for axis, title in zip(axes, titles, strict=True):
-        axis.set(xlabel=_ACROSS[against], title=title, xscale="log" if log_x else "linear")
+        axis.set(xlabel=_X_LABELS[against], title=title, xscale="log" if log_x else "linear")
         axis.set_yscale("log")
         axis.grid(alpha=0.3)
     if any(histories):

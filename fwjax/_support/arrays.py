@@ -26,6 +26,7 @@ def _is_short_float(dtype: Any) -> bool:
 
 
 def _first_masked(value: Any) -> list[int] | None:
+    """The index of the first masked entry of a masked array, or of nested lists of them."""
     if isinstance(value, np.ma.MaskedArray):
         return np.argwhere(value.mask)[0].tolist() if np.ma.is_masked(value) else None
     if isinstance(value, list | tuple):
@@ -36,7 +37,7 @@ def _first_masked(value: Any) -> list[int] | None:
 
 
 def _missing(given: Any, array: Any) -> Any:
-    """Where entries are None or `pandas.NA`. A NaN is a number, which a solve reports itself."""
+    """Where entries are None or `pandas.NA`. A NaN does not count: the solve reports that."""
     if is_labelled(given):
         dtypes = given.dtypes if given.ndim == 2 else [given.dtype]
         may_miss = np.array([not isinstance(d, np.dtype) or d.kind == "O" for d in dtypes])
@@ -88,7 +89,7 @@ def as_real(name: str, value: Any) -> Any:
 
 
 def as_new(value: Any) -> Any:
-    """A new view of a NumPy array: JAX may remember the old contents of an array it has seen."""
+    """A new view of a NumPy array, as JAX may cache the contents of an array by its identity."""
     return value.view() if isinstance(value, np.ndarray) else value
 
 
@@ -121,7 +122,7 @@ def as_vector(name: str, value: Any) -> jax.Array:
 def as_number(name: str, value: Any) -> Number:
     """A Python float where possible, as that adopts the problem's dtype.
 
-    An array passes, so that a module can be built once and mapped over by `vmap`.
+    An array is accepted too, so that a module can be built once and mapped over by `vmap`.
     """
     if type(value) in (int, float):
         return float(value)

@@ -1,4 +1,7 @@
-"""The leaves of a point that are no variables, such as the activation of an Equinox network."""
+"""The leaves of a point that are not variables, such as the activation of an Equinox network.
+
+`set_aside` hides them from JAX before a solve, and `restored` puts them back for the user's code.
+"""
 
 import dataclasses
 import numbers
@@ -14,7 +17,7 @@ from fwjax._support.snapshot import Snapshot, Tracing
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Carried:
-    """A pytree without leaves, which the solver therefore passes along as it is."""
+    """Wraps a value in a pytree without leaves, so that the solver passes along unchanged."""
 
     key: tuple
     value: Any = dataclasses.field(compare=False)
@@ -39,11 +42,12 @@ def _is_equinox_module(node: Any) -> bool:
 
 
 def _is_setting(leaf: Any) -> bool:
+    """Whether `leaf` cannot be a variable: it is a flag, a function, a string or the like."""
     return isinstance(leaf, bool) or not (_is_array(leaf) or isinstance(leaf, numbers.Number))
 
 
 def set_aside(point: PyTree) -> PyTree:
-    """`point` with its functions and named strings wrapped in `Carried`."""
+    """`point` with its functions, and its strings under a key or attribute, in `Carried`."""
     if _is_array(point) or all(map(_is_array, jax.tree.leaves(point))):
         return point
 
@@ -53,7 +57,7 @@ def set_aside(point: PyTree) -> PyTree:
                 return node
             # For Equinox a Python number, such as a dropout rate, is a setting too.
             return jax.tree.map(lambda leaf: leaf if _is_array(leaf) else Carried.of(leaf), node)
-        # A string in a list is more likely a number that was never parsed.
+        # A string in a list is more likely an unparsed number, so it is left to raise an error.
         is_named = bool(path) and not isinstance(path[-1], jax.tree_util.SequenceKey)
         is_carried = (bool(path) and callable(node)) or (is_named and isinstance(node, str))
         return Carried.of(node) if is_carried else node

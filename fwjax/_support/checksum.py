@@ -1,4 +1,7 @@
-"""Tells a warm start whether its set has changed."""
+"""A checksum of a set, by which a warm start can tell whether the set has changed.
+
+Stored solutions hold it, so the result for a given set must never change.
+"""
 
 import zlib
 

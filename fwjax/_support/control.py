@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:
+    """`jnp.where` for pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
@@ -21,52 +22,54 @@ def when(condition: Any, update: Callable[[T], T], value: T, differentiable: boo
     """`update(value)` if `condition` holds, else `value`.
 
     Under `vmap`, a bare `lax.cond` would always run `update`, and copy the data that it closes
-    over for each instance. This runs it only if some instance needs it. To be `differentiable`
-    costs a pass over the result.
+    over for each instance. This runs it only if some instance needs it, and then gives the other
+    instances their old values back. JAX can differentiate the result only with `differentiable`,
+    which makes that selection outside `vmap` too, at the cost of a pass over the result.
     """
     if isinstance(condition, bool):
         return update(value) if condition else value
 
     def run(value: T, typed: Callable) -> T:
         def updated(old: T) -> T:
-            # A pytree may hold None, which custom_vmap would take for an axis.
+            # Pass flat leaves: a pytree may hold None, which `custom_vmap` reads as "not batched".
             leaves, structure = jax.tree.flatten(old)
             new = structure.flatten_up_to(typed(update(old)))
-            keep = select if differentiable else _kept
+            keep = select if differentiable else _select_in_batch
             return structure.unflatten(keep(condition, new, leaves))
 
-        return lax.cond(_for_any(condition), updated, lambda old: old, value)
+        return lax.cond(_any_in_batch(condition), updated, lambda old: old, value)
 
-    return _settled(run, value, varying_axes(condition))
+    return _with_stable_types(run, value, varying_axes(condition))
 
 
-def loop(going: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
-    """`lax.while_loop`."""
+def loop(running: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, which also works under `shard_map`."""
 
     def run(start: T, typed: Callable) -> T:
-        return lax.while_loop(lambda c: typed(going(c)), lambda c: typed(step(c)), start)
+        return lax.while_loop(lambda c: typed(running(c)), lambda c: typed(step(c)), start)
 
-    return _settled(run, start)
+    return _with_stable_types(run, start)
 
 
 def repeat(count: Any, step: Callable[[Array, T], T], start: T) -> T:
-    """`lax.fori_loop` from zero."""
+    """`lax.fori_loop` from zero, which also works under `shard_map`."""
 
     def run(start: T, typed: Callable) -> T:
-        return lax.fori_loop(0 * count, count, lambda place, c: typed(step(place, c)), start)
+        return lax.fori_loop(0 * count, count, lambda i, c: typed(step(i, c)), start)
 
-    return _settled(run, start)
+    return _with_stable_types(run, start)
 
 
 class _VariesMore(Exception):
-    """Holds the axes along which a result varies, and which its input did not."""
+    """A result varies along mesh axes that its input did not. The argument is the result's axes."""
 
 
-def _settled(run: Callable, value: T, axes: frozenset = frozenset()) -> T:
+def _with_stable_types(run: Callable, value: T, axes: frozenset = frozenset()) -> T:
     """`run(value, typed)`, where `typed` gives a result the type of `value`.
 
-    Under `shard_map` a loop's input must be declared to vary along all the axes that its output
-    does. Those are found by trying.
+    Under `shard_map` an array's type says along which mesh axes it differs between devices, and a
+    loop's input must have the type of its output. Only tracing the loop shows that type, so trace
+    it, and start again with a wider type for the input whenever the output turns out wider.
     """
     axes |= varying_axes(value)
 
@@ -78,26 +81,28 @@ def _settled(run: Callable, value: T, axes: frozenset = frozenset()) -> T:
     try:
         return run(varying(value, axes), typed)
     except _VariesMore as more:
-        return _settled(run, value, axes | more.args[0])
+        return _with_stable_types(run, value, axes | more.args[0])
 
 
 @custom_vmap
-def _for_any(condition: Array) -> Array:
+def _any_in_batch(condition: Array) -> Array:
+    """`condition`; under `vmap`, whether it holds for any instance."""
     return condition
 
 
-@_for_any.def_vmap
-def _for_any_in_batch(size: int, batched: list, condition: Array) -> tuple[Array, bool]:
-    return _for_any(jnp.any(condition)), False
+@_any_in_batch.def_vmap
+def _any_in_batch_rule(size: int, batched: list, condition: Array) -> tuple[Array, bool]:
+    return _any_in_batch(jnp.any(condition)), False
 
 
 @custom_vmap
-def _kept(condition: Array, new: T, old: T) -> T:
+def _select_in_batch(condition: Array, new: T, old: T) -> T:
+    """`new`; under `vmap`, `old` for the instances whose `condition` is false."""
     return new
 
 
-@_kept.def_vmap
-def _kept_in_batch(size: int, batched: list, *inputs: Any) -> tuple[Any, Any]:
+@_select_in_batch.def_vmap
+def _select_in_batch_rule(size: int, batched: list, *inputs: Any) -> tuple[Any, Any]:
     axes = jax.tree.map(lambda varies: 0 if varies else None, tuple(batched))
     result = jax.vmap(select, axes)(*inputs)
     return result, [True] * len(result)

@@ -1,11 +1,11 @@
 """Ways to run the same computation faster on a single CPU device. None changes a result.
 
-They are off where there are several devices, as they would keep a sharded array from staying so.
+They are off where there are several devices, as they would force sharded arrays onto one device.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,8 @@ def on_single_cpu() -> bool:
 def sequential_vmap(function: Callable, *, unless_shared: bool = False) -> Callable:
     """`function`, for which `vmap` is a loop: each instance stays in cache and stops by itself.
 
-    With `unless_shared` it is a loop only if each instance has a sizeable matrix of its own.
+    With `unless_shared` it is a loop only if each instance has a matrix of its own, of at least
+    32 × 32. Instances that share their data are faster together, as their products become one.
     """
 
     @custom_vmap
@@ -69,9 +70,10 @@ def sequential_vmap(function: Callable, *, unless_shared: bool = False) -> Calla
 def one_kernel(function: Callable) -> Callable:
     """`function`, a loop over short vectors, compiled as a single kernel: eight times faster.
 
-    Later versions of XLA tag such loops by themselves; that of JAX 0.10 only below a kilobyte. It
-    cannot nest the tag, so the vectors must have at least 32 entries, and a LAPACK call must lie
-    between the function and any loop around it.
+    This sets a tag that is internal to XLA. From JAX 0.11 on, XLA tags such loops by itself; in JAX
+    0.10 it tags only those whose data is below a kilobyte. Tags cannot be nested, so XLA must not
+    tag anything inside or around the function: its vectors must have at least 32 entries, and any
+    loop around it must also contain a LAPACK call.
     """
     if jax.__version_info__ >= (0, 11) or set_xla_metadata is None:
         return function
@@ -93,22 +95,28 @@ def sum_of_rows(weights: Array, matrix: Array) -> Array:
     return (_sum_of_rows if on_single_cpu() else dot)(weights, matrix)
 
 
+class _NonzeroRows(NamedTuple):
+    rows: Array  # their indices, in the first `found` places
+    found: Array
+
+
 @custom_vmap
 def _sum_of_rows(weights: Array, matrix: Array) -> Array:
-    def note_row(row: Array, noted: tuple) -> tuple:
-        rows, count = noted
-        return lax.dynamic_update_index_in_dim(rows, row, count, 0), count + (weights[row] != 0)
+    def list_row(row: Array, state: _NonzeroRows) -> _NonzeroRows:
+        # Every row is written down, and one of weight zero is overwritten by the next.
+        rows = lax.dynamic_update_index_in_dim(state.rows, row, state.found, 0)
+        return _NonzeroRows(rows, state.found + (weights[row] != 0))
 
-    def add_rows(turn: Array, total: Array) -> Array:
-        for place in (ROWS_AT_ONCE * turn + offset for offset in range(ROWS_AT_ONCE)):
+    def add_rows(group: Array, total: Array) -> Array:
+        for place in (ROWS_AT_ONCE * group + offset for offset in range(ROWS_AT_ONCE)):
             total += jnp.where(place < count, weights[rows[place]], 0) * matrix[rows[place]]
         return total
 
-    nothing = jnp.zeros_like(weights, jnp.uint32), jnp.uint32(0)
-    rows, count = repeat(jnp.uint32(len(weights)), note_row, nothing)
+    empty = _NonzeroRows(jnp.zeros_like(weights, jnp.uint32), jnp.uint32(0))
+    rows, count = repeat(jnp.uint32(len(weights)), list_row, empty)
     few = 4 * count < 3 * len(weights)
-    turns = jnp.where(few, (count + ROWS_AT_ONCE - 1) // ROWS_AT_ONCE, 0)
-    total = repeat(turns, add_rows, jnp.zeros_like(matrix[0]))
+    groups = jnp.where(few, (count + ROWS_AT_ONCE - 1) // ROWS_AT_ONCE, 0)
+    total = repeat(groups, add_rows, jnp.zeros_like(matrix[0]))
     return when(~few, lambda _: dot(weights, matrix), total)
 
 
@@ -118,8 +126,10 @@ def _(size: int, batched: Any, *inputs: Array) -> tuple[Array, bool]:
 
 
 def _axes(batched: Any) -> tuple:
+    """The `in_axes` for `jax.vmap`, from the flags that a `custom_vmap` rule is given."""
     return jax.tree.map(lambda varies: 0 if varies else None, tuple(batched))
 
 
 def _batch_first(results: Any) -> tuple[Any, Any]:
+    """What a `custom_vmap` rule returns if all its results are batched."""
     return results, jax.tree.map(lambda _: True, results)

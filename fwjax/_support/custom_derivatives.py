@@ -1,4 +1,7 @@
-"""Derivatives given by a rule, and derivatives that are refused. Unused, neither costs anything."""
+"""Derivatives given by a rule, and derivatives that raise an error when they are asked for.
+
+Both are JAX primitives that compile to nothing in a program that is not differentiated.
+"""
 
 import functools
 from collections.abc import Callable
@@ -47,8 +50,8 @@ ad.deflinear2(_refused, _transpose)
 _register_batching(_refused, lambda _, xs, axes, **params: (_refused.bind(*xs, **params), axes[0]))
 
 
-_ruled = Primitive("with_derivative_rule")
-_ruled.multiple_results = True
+_with_rule = Primitive("with_derivative_rule")
+_with_rule.multiple_results = True
 
 
 def with_rule(rule: Callable, results: list[Array], inputs: list[Array]) -> list[Array]:
@@ -57,7 +60,7 @@ def with_rule(rule: Callable, results: list[Array], inputs: list[Array]) -> list
     An input without a tangent gets None. This does the work of `jax.custom_jvp`, whose rule JAX
     drops inside a `scan` once it has been used, so that a second derivative would come out zero.
     """
-    return _ruled.bind(*results, *inputs, rule=rule, count=len(results))
+    return _with_rule.bind(*results, *inputs, rule=rule, count=len(results))
 
 
 def _results(*operands: Any, rule: Callable, count: int) -> list:
@@ -86,15 +89,15 @@ def _batch(batch: Any, operands: list, axes: list, *, rule: Callable, count: int
     return with_rule(rule, results, list(operands[count:])), [0] * count
 
 
-_ruled.def_impl(_results)
-_ruled.def_abstract_eval(_results)
-mlir.register_lowering(_ruled, lambda _, *operands, **options: _results(*operands, **options))
-ad.primitive_jvps[_ruled] = _jvp
-_register_batching(_ruled, _batch)
+_with_rule.def_impl(_results)
+_with_rule.def_abstract_eval(_results)
+mlir.register_lowering(_with_rule, lambda _, *operands, **options: _results(*operands, **options))
+ad.primitive_jvps[_with_rule] = _jvp
+_register_batching(_with_rule, _batch)
 
 
 def first_order_only(value: Array, reason: str) -> Array:
-    """`value`, inside a derivative rule that must not itself be differentiated through it."""
+    """`value`, for use inside a derivative rule: differentiating it again raises an error."""
     return with_rule(lambda _, __, tangents: [refused(tangents[0], reason)], [value], [value])[0]
 
 
@@ -102,6 +105,7 @@ def once_differentiable(value: Array, reason: str) -> Array:
     """`value`, whose first derivative is right and whose second is refused."""
 
     def rule(results: list, inputs: list, tangents: list) -> list:
+        # The factor is 1, but it makes a second derivative pass through `first_order_only`.
         return [tangents[0] * (1 + 0 * first_order_only(inputs[0], reason))]
 
     return with_rule(rule, [value], [value])[0]

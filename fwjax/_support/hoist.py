@@ -15,7 +15,10 @@ from fwjax._support.module import PyTree, Record, static
 
 
 class Hoisted(Record):
-    """A traced function. Derivatives and `vmap` reach its closed-over values like any argument."""
+    """A traced function whose closed-over values have been lifted out (hoisted) as `constants`.
+
+    They are leaves of the pytree, so derivatives and `vmap` reach them like any argument.
+    """
 
     constants: list
     jaxpr: Any = static()
@@ -38,7 +41,7 @@ class Hoisted(Record):
 
 def hoist(function: Callable, *example: PyTree) -> Hoisted:
     """Trace `function` once, on arguments shaped like `example`."""
-    # The lambda defeats JAX's cache of traces, which would hand back values of an earlier trace.
+    # A new lambda avoids JAX's cache of traces, which would return an earlier trace's constants.
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
     constants = list(closed.consts)
 
@@ -63,9 +66,9 @@ class ByIdentity:
 
 
 class Opaque(Record):
-    """A user's function or object, which is no array. `programs.py` looks inside at each solve."""
+    """A user's function or object that is not an array. `programs.py` reads it at each solve."""
 
-    held: Any = static()
+    held: Any = static()  # pickles name this field; read it through `value`
 
     @classmethod
     def of(cls, value: Any) -> "Opaque":
@@ -123,7 +126,7 @@ class Partial(Record):
             if not any(map(is_labelled, jax.tree.leaves(args))):
                 _explain_lists(args, error)
                 raise
-            # The function cannot use a frame as a frame, so it may want the numbers.
+            # The function failed with a pandas frame among its arguments, so try it with arrays.
             arrays = [
                 as_real(name, leaf) if is_labelled(leaf) else leaf
                 for name, leaf in _named_leaves("args", args)
@@ -151,11 +154,12 @@ def _named_leaves(name: str, tree: PyTree, is_leaf: Any = None) -> list[tuple[st
 
 
 def _is_ordinary(leaf: Any) -> bool:
-    """Whether reading `leaf` cannot fail, so that no time need go into finding its name."""
+    """Whether converting `leaf` cannot fail, so that no name is needed for an error message."""
     return type(leaf) in (np.ndarray, float, int, types.FunctionType) or isinstance(leaf, jax.Array)
 
 
 def _as_leaf(name: str, leaf: Any) -> Any:
+    """`leaf` as a number or an array if it is one, else wrapped in `Opaque`."""
     if type(leaf) is types.FunctionType:
         return Opaque(leaf)
     if type(leaf) is np.ndarray and leaf.dtype.kind in "biufc":
@@ -174,7 +178,7 @@ def _as_leaf(name: str, leaf: Any) -> Any:
 
 
 def _explain_lists(args: tuple, error: Exception) -> None:
-    """Raise TypeError if `error` may come of taking a list of numbers for an array."""
+    """Raise TypeError if `error` may be due to using a list of numbers as an array."""
 
     def is_numbers(node: Any) -> bool:
         if type(node) not in (list, tuple) or node is args or not node:

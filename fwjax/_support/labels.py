@@ -1,4 +1,8 @@
-"""Arrays are matched by position, so pandas labels that say otherwise are refused."""
+"""Checks of pandas labels.
+
+Arguments are matched by position. If their labels show that the positions do not correspond, as
+when `b` lists the rows of `A` in another order, that is an error rather than a wrong answer.
+"""
 
 import collections
 import itertools
@@ -17,11 +21,11 @@ class Axis(NamedTuple):
     argument: str
     side: str  # "index" or "columns"
     labels: Any
-    role: str | None  # what the axis counts; None in `args`, where only the function knows
+    role: str | None  # what the axis counts; None in `args`, whose meaning is unknown
 
 
 def is_labelled(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")  # nobody holds a frame without having imported it
+    pandas = sys.modules.get("pandas")  # if it was never imported, `value` is not a frame
     return pandas is not None and isinstance(value, (pandas.Series, pandas.DataFrame))
 
 
@@ -66,7 +70,11 @@ def _is_reordered(first: Axis, second: Axis) -> bool:
 
 
 def _is_misplaced(first: Axis, second: Axis) -> bool:
-    """Numbers and dates that only overlap may be a default index or a lag; names may not."""
+    """Whether two axes that count the same things contradict each other.
+
+    The same labels in another order always do. Labels that only overlap do so if they are names
+    in different places; numbers and dates may be a default index or a deliberate lag.
+    """
     if _is_reordered(first, second):
         return True
     if not (_has_names(first) and _has_names(second)):
@@ -83,7 +91,11 @@ def _in_order(labels: Iterable, wanted: set) -> list:
 
 
 def _may_correspond(first: Axis, second: Axis, axes: Sequence[Axis]) -> bool:
-    """Equal names count the same things. Equal numbers may be a coincidence, or two data sets."""
+    """Whether two axes, of which one has no known role, are likely to count the same things.
+
+    They are if their labels are names. Numbers may agree by chance, so they count only as labels
+    of rows, and not if each axis matches some other argument, as with two separate data sets.
+    """
     if _has_names(first):
         return True
 

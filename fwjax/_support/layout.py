@@ -1,4 +1,4 @@
-"""Between the user's array or pytree and the flat vector that the solver works on."""
+"""Conversion between the user's array or pytree and the flat vector that the solver works on."""
 
 import dataclasses
 import math
@@ -14,15 +14,18 @@ from fwjax._support.sharding import varying
 
 
 def flatten(tree: PyTree) -> Array:
+    """All the entries of `tree` as one vector."""
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
+    """The pytree structure, the shapes and the dtype of x."""
+
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtype: Any
-    axes: frozenset = frozenset()  # of a `shard_map`, along which x differs between devices
+    axes: frozenset = frozenset()  # the axes of a `shard_map` along which x differs by device
 
     @classmethod
     def of(cls, tree: PyTree, dtype: Any) -> "Layout":
@@ -43,5 +46,5 @@ class Layout:
         return varying(jax.tree.unflatten(self.structure, zeros), self.axes)
 
     def vector(self, size: int | None = None) -> Array:
-        """Zeros of the type of the flat x, or of another size."""
+        """A vector of zeros with the type of the flat x, and its size unless `size` is given."""
         return varying(jnp.zeros(size or self.size, self.dtype), self.axes)

@@ -26,7 +26,7 @@ def tightest_limit(process: Path = Path("/proc/self")) -> MemoryLimit:
 
 
 def _resource_limits(process: Path) -> Iterator[MemoryLimit]:
-    """What is left of each, as JAX's threads and libraries alone map gigabytes."""
+    """What is left under each `ulimit`. JAX's threads and libraries alone use up gigabytes."""
     if sys.platform == "win32":
         return
     import resource
@@ -43,7 +43,7 @@ def _resource_limits(process: Path) -> Iterator[MemoryLimit]:
 
 
 def _cgroup_limits(process: Path) -> Iterator[MemoryLimit]:
-    """Those of the process's group and of all its ancestors, in both versions of cgroups."""
+    """The limits of the process's control group and all its ancestors, for cgroups v1 and v2."""
     groups = {}
     for line in _read(process / "cgroup").splitlines():
         _, controllers, path = line.split(":", 2)

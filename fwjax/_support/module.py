@@ -37,7 +37,7 @@ def is_traced(tree: PyTree) -> bool:
 
 
 class Condition(NamedTuple):
-    """What some values must satisfy. `test` uses operators only, so NumPy and JAX can run it."""
+    """What some values must satisfy. `test` uses only operators, so NumPy and JAX can run it."""
 
     message: str
     test: Callable[..., Any]
@@ -46,7 +46,7 @@ class Condition(NamedTuple):
     def enforce(self) -> None:
         """Raise if the values are known and fail."""
         if all(type(value) in (int, float) for value in self.values) and self.test(*self.values):
-            return  # the usual case, which is worth sparing the microseconds below
+            return  # the usual case, which need not pay for the conversions below
         if is_traced(self.values):
             return
         # An array spread over several processes cannot be read here; the solve checks it.
@@ -131,7 +131,7 @@ class Module(Record):
 
     # What each axis of a field counts, for the fields that may come with pandas labels.
     _axes: ClassVar[dict[str, tuple[str, ...]]] = {}
-    # The labels that the fields came with. They are no part of the pytree, and so of no program.
+    # The labels that the fields came with. They stay out of the pytree, so they never recompile.
     _labels: ClassVar[tuple[Axis, ...]] = ()
 
     def __post_init__(self) -> None:
@@ -147,11 +147,15 @@ class Module(Record):
             self.__dict__["_labels"] = tuple(labels)
 
     def _converted(self) -> dict[str, Any]:
-        """Clean values for the fields that need them."""
+        """The fields that the constructor should replace, with their converted values."""
         return {}
 
     def _conditions(self) -> Iterable[Condition]:
-        """Raised by the constructor where the values are known, else `INVALID_INPUT`."""
+        """What the fields must satisfy.
+
+        The constructor raises ValueError for concrete values. For traced ones it cannot, so the
+        solve checks them and ends as `INVALID_INPUT`.
+        """
         return ()
 
 

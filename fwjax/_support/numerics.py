@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-LONGEST_PASS = 2**14  # a longer sum needs a tree, to keep its digits
+# A fused sum adds its terms one by one. A longer one would lose digits, so is left to `jnp.sum`.
+MAX_FUSED_SUM = 2**14
 
 
 @contextlib.contextmanager
@@ -24,6 +25,7 @@ def own_conventions() -> Iterator[None]:
 
 
 def epsilon(value: Any) -> float:
+    """The machine epsilon of the dtype of `value`."""
     return float(jnp.finfo(jnp.result_type(value)).eps)
 
 
@@ -41,7 +43,7 @@ def fused_reduce(
     """
     terms = [term.astype(jnp.int32) if term.dtype == bool else term for term in (*sums, *minima)]
     terms, axis = ([term.ravel() for term in terms], 0) if axis is None else (terms, axis)
-    if sums and terms[0].shape[axis] > LONGEST_PASS:
+    if sums and terms[0].shape[axis] > MAX_FUSED_SUM:
         totals = [jnp.sum(term, axis, term.dtype) for term in terms[: len(sums)]]
         return totals + [jnp.min(term, axis) for term in terms[len(sums) :]]
     kinds = [(lax.add, 0)] * len(sums) + [(lax.min, np.inf)] * len(minima)
@@ -59,6 +61,7 @@ def first_true(mask: Array) -> Array:
 
 
 def argmin(values: Array) -> Array:
+    """The index of the least entry along the last axis, as an int32."""
     # Never `values == values.min()`: XLA may compute `values` twice, and round differently.
     return lax.argmin(values, values.ndim - 1, jnp.int32)
 
@@ -75,7 +78,7 @@ def finite_or_zero(values: Array) -> Array:
 
 
 def unit_scale(values: Array) -> Array:
-    """`values` over their largest magnitude, so that squares neither overflow nor vanish."""
+    """`values` divided by their largest magnitude, so that squares neither overflow nor vanish."""
     return safe_divide(values, jnp.max(jnp.abs(values)))
 
 
@@ -85,7 +88,7 @@ def norm(values: Array) -> Array:
 
 
 def normalised(values: Array) -> Array:
-    """`values` over their Euclidean norm, at any scale; zero stays zero."""
+    """`values` divided by their Euclidean norm, at any scale; zero stays zero."""
     values = unit_scale(values)
     return safe_divide(values, jnp.sqrt(jnp.sum(values**2)))
 

@@ -1,6 +1,7 @@
 """`jax.jit` for arguments that hold users' functions and objects.
 
-A program follows the objects' attributes, and is freed with the functions that it was traced from.
+Unlike with `jax.jit`, a call sees the present values of the objects' attributes (`snapshot.py`),
+and a compiled program is freed together with the functions that it was traced from.
 """
 
 import functools
@@ -14,11 +15,15 @@ import jax
 from fwjax._support.hoist import Opaque
 from fwjax._support.snapshot import Snapshot, Tracing
 
-_MOST_FIRST = tuple(reversed(Tracing))
+_TRACING_ORDER = tuple(reversed(Tracing))  # from tracing the most to tracing nothing
 
 
 class _Call:
-    """The static argument of a program. JAX keeps it, so it holds `run` only during the call."""
+    """The static argument of a program, which compares by `key` alone.
+
+    JAX keeps it in its cache. So `run` is cleared after the call, or it would keep the user's
+    objects alive.
+    """
 
     def __init__(self, key: tuple, run: Callable) -> None:
         self.key = key
@@ -45,7 +50,8 @@ class _Programs:
         self.references = [weakref.ref(owner, drop) for owner in owners]
         self.digests: dict[int, bytes] = {}
         self.untraceable: set[tuple] = set()  # keys for which only concrete values have worked
-        self.earlier_keys: dict[tuple, tuple] = {}  # of objects that tracing itself has changed
+        # Tracing may itself change an object. This maps its key afterwards to its key before.
+        self.earlier_keys: dict[tuple, tuple] = {}
 
 
 def _is_opaque(node: Any) -> bool:
@@ -69,9 +75,10 @@ class Compiled:
         objects = [node.value for node in nodes if _is_opaque(node)]
         leaves = [None if _is_opaque(node) else node for node in nodes]
 
-        # A function may use an attribute in NumPy or in an `if`. Only trying can tell.
+        # A function may use an attribute in NumPy or in an `if`, where a tracer raises an error.
+        # Only trying shows that, so trace as much as possible first, and less after each failure.
         failed: list[tuple[_Programs, tuple]] = []
-        for tracing in _MOST_FIRST:
+        for tracing in _TRACING_ORDER:
             snapshot = Snapshot(objects, tracing)
             programs, key = self._current_programs(snapshot), (structure, snapshot.key)
             if snapshot.values and (
@@ -102,7 +109,10 @@ class Compiled:
         return result
 
     def _current_programs(self, snapshot: Snapshot) -> _Programs:
-        """Drops the programs that hold old contents of an array, which JAX would use again."""
+        """The programs for these objects, after dropping those with a since-changed array in them.
+
+        JAX caches a constant by the identity of the array, so would reuse its old contents.
+        """
         current, digests = self._programs_of(snapshot.owners), snapshot.digests
         if current.digests != digests:
             outdated = [
@@ -132,7 +142,7 @@ class Compiled:
         if any(copy() is not None for copy in snapshot.copies):
             gc.collect()
             if any(copy() is not None for copy in snapshot.copies):
-                # A callback or a derivative rule has kept a copy, and would meet its tracers.
+                # A callback or a derivative rule has kept a copy, whose tracers are now invalid.
                 raise TypeError("an object is needed after tracing, so it cannot hold tracers")
         return result
 

@@ -35,7 +35,11 @@ def varying(tree: PyTree, axes: frozenset) -> PyTree:
 
 
 def partitioned_by_compiler(function: Callable, *args: PyTree) -> PyTree:
-    """`function(*args)`. On explicit mesh axes XLA places the work, and all get the result."""
+    """`function(*args)`, also for arguments that are sharded over explicit mesh axes.
+
+    There JAX wants every operation to state its result's sharding. This leaves the choice to XLA
+    instead, and replicates the final result on all devices.
+    """
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
     meshes.append(jax.sharding.get_abstract_mesh())
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
@@ -49,7 +53,7 @@ def partitioned_by_compiler(function: Callable, *args: PyTree) -> PyTree:
 
 
 def replicated(vector: Array, matrix: Array) -> Array:
-    """`vector`, held whole by each device that `matrix` may be spread over."""
+    """`vector`, with a full copy on each device that `matrix` may be sharded over."""
     mesh = jax.typeof(matrix).sharding.mesh
     if not mesh.auto_axes:
         return vector
@@ -60,5 +64,6 @@ def untyped(function: Callable, value: Array) -> PyTree:
     """`function(value)`, for a library whose loops do not say what varies under `shard_map`."""
     if not (axes := varying_axes(value)):
         return function(value)
-    # It is traced for a value that does not vary, and kept whole by `jit`.
+    # Trace it for a value that does not vary. The `jit` keeps it a single call, so that its loops
+    # are not type-checked again for the value that does.
     return varying(hoist(jax.jit(function), jnp.zeros(value.shape, value.dtype))(value), axes)

@@ -1,6 +1,9 @@
 """The present state of users' objects: the values to trace, and a key for all the rest.
 
-`jax.jit` knows an object that is no pytree by its hash, which does not change with its attributes.
+`jax.jit` identifies an object that is not a pytree by its hash, which stays the same when its
+attributes change, and so would reuse a program compiled for the old values. A snapshot walks
+through the attributes instead. Arrays and floats become arguments of the program; all else goes
+into the key by which `programs.py` finds the program.
 """
 
 import contextlib
@@ -22,10 +25,12 @@ from fwjax._support.arrays import as_new, as_real
 from fwjax._support.hoist import ByIdentity, Opaque
 from fwjax._support.labels import is_labelled
 
-# Makes a copy of an object from the tracers of a snapshot's values. None: the object itself serves.
+# Makes a copy of an object that holds tracers in place of the snapshot's values. It is None for an
+# object that holds none of those values, and so needs no copy.
 Builder: TypeAlias = Callable[[Sequence], Any] | None
 
-LONGEST_TRACED_LIST = 32  # each traced number is an argument of the compiled program
+# Each traced number is an argument of the compiled program, so longer lists are compiled in.
+MAX_TRACED_LIST = 32
 
 
 class Tracing(enum.IntEnum):
@@ -45,6 +50,7 @@ class Snapshot:
         owners: the functions and other objects that the key holds only by their `id`.
         digests: the contents of the untraced arrays, frames and the like, by their `id`.
         copies: weak references to the copies that `rebuilt` has made.
+        has_cycle: whether an object holds itself, in which case it cannot be copied.
     """
 
     def __init__(self, objects: Sequence, tracing: Tracing) -> None:
@@ -65,6 +71,7 @@ class Snapshot:
         return _built(self._objects, self._builders, tracers)
 
     def _read(self, value: Any, tracing: Tracing) -> Builder:
+        """Add `value` to the key or to the traced values, and return how to rebuild it."""
         kind = type(value)
         if kind is types.FunctionType:
             self._identify(value)
@@ -84,6 +91,7 @@ class Snapshot:
         return None
 
     def _read_once(self, value: Any, tracing: Tracing) -> Builder:
+        """Read a container or an instance. If it is met again, the key only refers back to it."""
         if id(value) in self._ancestors:
             self.has_cycle = True
             self._key.append(("ancestor", self._ancestors.index(id(value))))
@@ -101,7 +109,7 @@ class Snapshot:
     def _read_parts(self, value: Any, tracing: Tracing) -> Builder:
         kind = type(value)
         if kind in (list, tuple):
-            if len(value) > LONGEST_TRACED_LIST:
+            if len(value) > MAX_TRACED_LIST:
                 tracing = min(tracing, Tracing.ARRAYS)
             return self._read_all(kind, value, kind, tracing)
         if kind is dict:
@@ -137,6 +145,7 @@ class Snapshot:
         return (lambda tracers: make(_built(parts, builders, tracers))) if any(builders) else None
 
     def _read_class(self, kind: type) -> None:
+        """Add the class and its public data attributes, which can change too, to the key."""
         self._identify(kind)
         data = (int, float, str, list, tuple, dict, np.ndarray, np.generic, jax.Array)
         for base in kind.__mro__[:-1]:
@@ -178,6 +187,7 @@ class Snapshot:
                 self._read(list(value), Tracing.NOTHING)
 
     def _identify(self, value: Any) -> None:
+        """Add `value` to the key: by equality if it has its own hash, else by identity."""
         if type(value).__hash__ not in (None, object.__hash__):
             with contextlib.suppress(TypeError):
                 self._key.append((type(value), hash(value), value))
@@ -214,7 +224,11 @@ def _is_traced(value: Any, tracing: Tracing) -> bool:
 
 
 def _fits(array: np.ndarray) -> bool:
-    """Not if 32 bits would lose its units: a function may subtract time stamps in NumPy."""
+    """Whether `array` may be traced, which without x64 cuts it to 32 bits.
+
+    Above 2²⁴ a float32 cannot tell whole numbers apart. Such an array stays in NumPy, where a
+    function can still subtract time stamps, for instance, exactly.
+    """
     if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype:
         return True
     return not (array.max(initial=0).real > 2**24 or array.min(initial=0).real < -(2**24))

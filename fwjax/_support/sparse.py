@@ -7,7 +7,7 @@ from jax import Array
 
 from fwjax._support.module import Record, static
 
-LANES = 4
+LANES = 4  # partial sums for each column in `r @ matrix`
 
 
 def take(values: Array, index: Array) -> Array:
@@ -36,7 +36,8 @@ class SparseMatrix(Record):
         terms, width = self.values * take(vector, self.rows), self.shape[1]
         if terms.size < 2 * LANES * width:
             return accumulate(terms, self.cols, width)
-        # Neighbours often share a column, and would wait for each other to add to one total.
+        # Consecutive entries often share a column, and each addition to its total would wait for
+        # the last. Spreading them over several partial sums lets the additions overlap.
         lane = jnp.arange(terms.size, dtype=self.cols.dtype) & (LANES - 1)
         totals = accumulate(terms, self.cols * LANES + lane, width * LANES).reshape(width, LANES)
         return functools.reduce(jnp.add, totals.T)

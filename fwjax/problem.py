@@ -15,12 +15,14 @@ from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model
 from fwjax.sets.base import Set
 
-MOST_SLOTS = 128
+MAX_SLOTS = 128
 BUFFER_ELEMENTS = 2**22  # how many numbers a buffer's atoms, or their images, may take
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
+    """What stays fixed during a solve: f, the set, the layout of x, and how x is stored."""
+
     model: Model
     domain: Set
     layout: Layout
@@ -38,7 +40,9 @@ class Problem:
         else:
             slots = _slots(model, domain, layout)
             store = BufferStore(domain, layout, slots)
-            if _slots(prepared, domain, layout) < slots:  # atoms are worth more than cheap steps
+            # A prepared model has cheaper steps, but its images may be larger. If they would leave
+            # space for fewer atoms, the extra atoms save more time than the cheaper steps.
+            if _slots(prepared, domain, layout) < slots:
                 prepared = model
         return cls(prepared, domain, layout, store, checksum(domain))
 
@@ -64,9 +68,10 @@ def _image_size(model: Model, layout: Layout) -> int:
 
 
 def _slots(model: Model, domain: Set, layout: Layout) -> int:
+    """How many atoms a buffer stores: as many as fit its memory budget, within fixed limits."""
     expanded = 0 if domain._atoms().rank_one and model.facts.sampling is not None else layout.size
     # Tall data is large itself, so its images may take eight times as much.
     image = _image_size(model, layout)
     image = image // 8 if image > layout.size else image
     each = max(_elements(atom_shapes(domain, layout)), image, expanded)
-    return max(min(2 * layout.size + 8, MOST_SLOTS, BUFFER_ELEMENTS // each), 8)
+    return max(min(2 * layout.size + 8, MAX_SLOTS, BUFFER_ELEMENTS // each), 8)

@@ -10,6 +10,7 @@ from fwjax._support.numerics import epsilon
 from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model
 from fwjax.sets.base import Query
+from fwjax.sets.numbering import Numbering
 
 
 class ActiveSet(Record):
@@ -30,26 +31,28 @@ class ActiveSet(Record):
 
 
 class OracleResult(NamedTuple):
-    """What asking the oracle gives."""
+    """The result of an oracle call."""
 
     active: ActiveSet  # with the oracle's vertex in it, and x unchanged
     scores: Array  # ⟨gradient, atom⟩, shaped like the weights
     vertex: Array  # the index of the oracle's vertex in each block
     error: Array  # how far the least score may lie above the least over the whole set
-    consistent: Array  # false if the oracle was beaten by a point that it had returned before
+    consistent: Array  # false if a feasible point scores lower, which proves the oracle wrong
 
 
 class Store:
     """Operations on an `ActiveSet`, for one set and one layout of x."""
 
     shape: tuple[int, int]
+    # The set's numbered vertices, or None if the store keeps a buffer of atoms.
+    numbering: Numbering | None = None
     # Scoring the stored atoms is cheaper than asking the oracle.
     caches_oracle = False
     # The oracle's error is only an estimate, unless the query says `certify`.
     estimates_error = False
 
     def from_point(self, x: Array) -> tuple[ActiveSet, Array]:
-        """The active set of `x`, and whether the set vouches for `x`."""
+        """The active set of `x`, and whether `x` is known to be feasible."""
         raise NotImplementedError
 
     def gradient(self, model: Model, loss_grad: Array) -> Any:
@@ -57,12 +60,15 @@ class Store:
         return model.gradient(loss_grad)
 
     def scores(self, active: ActiveSet, gradient: Any) -> Array:
+        """⟨gradient, atom⟩ for every atom, shaped like the weights."""
         raise NotImplementedError
 
     def call_oracle(self, active: ActiveSet, gradient: Any, query: Query) -> OracleResult:
+        """Find the best vertex, and give it a place in the active set without moving x."""
         raise NotImplementedError
 
     def point(self, active: ActiveSet) -> Array:
+        """x, as a flat vector."""
         raise NotImplementedError
 
     def displacement(self, active: ActiveSet, shift: Array) -> Array:

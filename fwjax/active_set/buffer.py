@@ -1,10 +1,11 @@
 """Weights over a fixed number of stored atoms, for sets known only through their oracle.
 
-Slot 0 is the *anchor*, a dense feasible point: at first the start, later also whatever a full
-buffer merges into it. The other slots hold the oracle's answers in the set's compact form.
+Slot 0 holds the *dense atom*, a feasible point stored in full. At first it is the start. When the
+buffer is full, the atom of least weight is averaged into it, which frees a slot and leaves x as it
+is. The other slots hold the oracle's answers in the set's compact form.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +35,14 @@ def atom_shapes(domain: Set, layout: Layout) -> PyTree:
     return jax.eval_shape(lambda: domain._atoms().find(layout.zeros(), query)[0])
 
 
+class _MembershipCheck(NamedTuple):
+    slot: Array  # the next one to test
+    all_inside: Array
+
+
 class BufferStore(Store):
+    """Stores the oracle's answers, and checks each new one against those before it."""
+
     caches_oracle = True
 
     def __init__(self, domain: Set, layout: Layout, slots: int) -> None:
@@ -59,12 +67,13 @@ class BufferStore(Store):
         def contains(x: Array) -> Any:
             return self.atoms.is_feasible(self.layout.unflatten(x))
 
-        def check(carry: tuple) -> tuple:
-            return carry[0] + 1, contains(self._expand(self._atom(active, carry[0])))
+        def check(state: _MembershipCheck) -> _MembershipCheck:
+            point = self._expand(self._atom(active, state.slot))
+            return _MembershipCheck(state.slot + 1, contains(point))
 
         count = jnp.sum(jnp.asarray(active.filled))  # slots fill in order
-        start = (jnp.int32(1), contains(_anchor(active)))
-        return loop(lambda carry: carry[1] & (carry[0] < count), check, start)[1]
+        start = _MembershipCheck(jnp.int32(1), contains(_dense_atom(active)))
+        return loop(lambda state: state.all_inside & (state.slot < count), check, start).all_inside
 
     def gradient(self, model: Model, loss_grad: Array) -> Any:
         if self.atoms.rank_one and model.facts.sampling is not None:
@@ -73,10 +82,10 @@ class BufferStore(Store):
 
     def scores(self, active: ActiveSet, gradient: Any) -> Array:
         if isinstance(gradient, SparseMatrix):
-            anchor = _anchor(active).reshape(gradient.shape)[gradient.rows, gradient.cols]
-            first = dot(gradient.values, anchor)
+            dense = _dense_atom(active).reshape(gradient.shape)[gradient.rows, gradient.cols]
+            first = dot(gradient.values, dense)
         else:
-            first = dot(flatten(gradient), _anchor(active))
+            first = dot(flatten(gradient), _dense_atom(active))
         others = jax.vmap(lambda atom: self.atoms.score(atom, gradient))(active.atoms)
         return _padded(jnp.concatenate([first[None], others]), active)
 
@@ -87,20 +96,24 @@ class BufferStore(Store):
         # A non-finite atom shows in the score, and must not spoil x from a slot without weight.
         atom = jax.tree.map(finite_or_zero, atom)
         active, scores, slot = self._insert(active, self.scores(active, gradient)[0], atom, score)
-        lead = score - jnp.min(scores)
-        consistent = ~(lead > error + self._score_rounding(active, gradient, atom, scores))
+        # No stored atom may score lower than the oracle's answer, beyond its stated error.
+        excess = score - jnp.min(scores)
+        consistent = ~(excess > error + self._score_tolerance(active, gradient, atom, scores))
         if not self.atoms.known_to_minimise and not self.atoms.estimates_error:
-            # An oracle that maximises may repeat its first answer, which nothing else could beat.
-            alone = (slot == 0) & (jnp.sum(jnp.asarray(active.filled)) == 1)
+            # An oracle that maximises may only ever return the start. Then no stored atom can
+            # expose it, so compare with its answer to another direction.
+            only_start = (slot == 0) & (jnp.sum(jnp.asarray(active.filled)) == 1)
             consistent &= when(
-                alone, lambda _: self._beats_a_rival(active, gradient, query), consistent
+                only_start,
+                lambda _: self._beats_another_answer(active, gradient, query),
+                consistent,
             )
-        if self.atoms.estimates_error:
+        if self.atoms.estimates_error:  # a mere estimate of the error proves nothing
             consistent |= ~query.certify
-        return OracleResult(active, scores, slot[None], jnp.maximum(error - lead, 0), consistent)
+        return OracleResult(active, scores, slot[None], jnp.maximum(error - excess, 0), consistent)
 
     def _find(self, gradient: Any, query: Query) -> tuple[PyTree, Array]:
-        """The oracle's answer. It is spared NaN, which could hang it, and a zero direction."""
+        """Call the oracle, but never on NaN, which could hang it, nor on a zero direction."""
         values = gradient.values if isinstance(gradient, SparseMatrix) else flatten(gradient)
 
         def search(_: Any) -> tuple[PyTree, Array]:
@@ -115,55 +128,57 @@ class BufferStore(Store):
         failure = query.hint, jnp.full((), jnp.nan, values.dtype)
         return when(jnp.all(jnp.isfinite(values)), search, failure)
 
-    def _beats_a_rival(self, active: ActiveSet, gradient: Any, query: Query) -> Array:
-        """Whether the anchor scores no worse than the oracle's answer to another direction."""
+    def _beats_another_answer(self, active: ActiveSet, gradient: Any, query: Query) -> Array:
+        """Whether the dense atom scores no worse than the oracle's answer to another direction."""
         flat = finite_or_zero(flatten(gradient))
         # Oracles such as shortest paths may never have been meant for negative costs.
         other = jnp.where(jnp.all(flat >= 0), pseudo_random(flat.size, flat.dtype) + 0.1, -flat)
         query = query._replace(hint=self._atom(active, jnp.int32(1)))
-        rival = self._expand(self.atoms.find(self.layout.unflatten(other), query)[0])
-        reach = dot(abs(flat), abs(rival) + abs(_anchor(active)))
-        return ~(dot(flat, _anchor(active) - rival) > feasibility_tol(flat) ** 0.5 * reach)
+        answer = self._expand(self.atoms.find(self.layout.unflatten(other), query)[0])
+        magnitude = dot(abs(flat), abs(answer) + abs(_dense_atom(active)))
+        return ~(dot(flat, _dense_atom(active) - answer) > feasibility_tol(flat) ** 0.5 * magnitude)
 
-    def _score_rounding(self, active: ActiveSet, gradient: Any, atom: Any, scores: Array) -> Array:
-        """Far more than rounding explains, so that only a wrong oracle exceeds it."""
+    def _score_tolerance(self, active: ActiveSet, gradient: Any, atom: Any, scores: Array) -> Array:
+        """A tolerance on scores far above their rounding error: only a wrong oracle exceeds it."""
         if self.atoms.rank_one:
             return jnp.array(jnp.inf, scores.dtype)
-        reach = dot(abs(flatten(gradient)), abs(self._expand(atom)) + abs(_anchor(active)))
-        return feasibility_tol(scores) ** 0.5 * (reach + jnp.max(abs(scores)))
+        magnitude = dot(abs(flatten(gradient)), abs(self._expand(atom)) + abs(_dense_atom(active)))
+        return feasibility_tol(scores) ** 0.5 * (magnitude + jnp.max(abs(scores)))
 
     def _insert(
         self, active: ActiveSet, scores: Array, atom: PyTree, score: Array
     ) -> tuple[ActiveSet, Array, Array]:
         """Find `atom` among the slots, or give it one, without moving x."""
         weights, filled = active.weights[0], jnp.asarray(active.filled)
-        is_anchor = False if self.atoms.rank_one else _same(self._expand(atom), _anchor(active))
+        is_dense = False if self.atoms.rank_one else _same(self._expand(atom), _dense_atom(active))
         stored = jax.vmap(lambda other: _same(atom, other))(active.atoms)
-        matches = filled & jnp.concatenate([jnp.array([is_anchor]), stored])
+        matches = filled & jnp.concatenate([jnp.array([is_dense]), stored])
         known = jnp.any(matches)
         # Take an empty slot, else the unused atom that scores worst, else merge the lightest.
-        worth = jnp.where(filled, -finite_or_zero(scores), -jnp.inf)
+        usefulness = jnp.where(filled, -finite_or_zero(scores), -jnp.inf)
         full = jnp.all(weights[1:] > 0)
-        spare = 1 + argmin(jnp.where(full, weights, jnp.where(weights > 0, jnp.inf, worth))[1:])
+        spare = 1 + argmin(
+            jnp.where(full, weights, jnp.where(weights > 0, jnp.inf, usefulness))[1:]
+        )
         slot = jnp.where(known, first_true(matches), spare)
 
-        def merge(held: tuple) -> tuple:
-            anchor, weights, scores = held
+        def merge(old: tuple) -> tuple:
+            dense, weights, scores = old
             lightest = self._expand(self._atom(active, slot))
             total = weights[0] + weights[slot]
             keep, add = safe_divide(weights[0], total), safe_divide(weights[slot], total)
-            low, high = jnp.minimum(anchor, lightest), jnp.maximum(anchor, lightest)
+            low, high = jnp.minimum(dense, lightest), jnp.maximum(dense, lightest)
             return (
-                jnp.clip(keep * anchor + add * lightest, low, high),
+                jnp.clip(keep * dense + add * lightest, low, high),
                 weights.at[0].set(total).at[slot].set(0),
                 scores.at[0].set(keep * scores[0] + add * scores[slot]),
             )
 
-        anchor, weights, scores = when(full & ~known, merge, (_anchor(active), weights, scores))
+        dense, weights, scores = when(full & ~known, merge, (_dense_atom(active), weights, scores))
         row = jnp.maximum(slot - 1, 0)
         written = select(known, self._atom(active, row + 1), atom)
         atoms = jax.tree.map(lambda rows, new: rows.at[row].set(new), active.atoms, written)
-        active = ActiveSet(weights[None], anchor, atoms, filled.at[slot].set(True), row + 1)
+        active = ActiveSet(weights[None], dense, atoms, filled.at[slot].set(True), row + 1)
         return active, _padded(scores.at[slot].set(score), active), slot
 
     def _atom(self, active: ActiveSet, slot: Array) -> PyTree:
@@ -177,31 +192,31 @@ class BufferStore(Store):
         return self.displacement(active, active.weights)
 
     def displacement(self, active: ActiveSet, shift: Array) -> Array:
-        return shift[0, 0] * _anchor(active) + flatten(
+        return shift[0, 0] * _dense_atom(active) + flatten(
             self.atoms.combine(active.atoms, shift[0, 1:])
         )
 
     def images(self, model: Model, active: ActiveSet, index: Array) -> Image:
         atoms = self._atom(active, jnp.maximum(index, 1))
-        anchored = (index == 0)[:, None]
+        in_slot_zero = (index == 0)[:, None]
         if self.atoms.rank_one and model.facts.sampling is not None:
             images = jax.vmap(model.facts.sampling.times_rank_one)(atoms.left, atoms.right)
-            return jnp.where(anchored, model.image_of(_anchor(active)), images)
-        points = jnp.where(anchored, _anchor(active), jax.vmap(self._expand)(atoms))
+            return jnp.where(in_slot_zero, model.image_of(_dense_atom(active)), images)
+        points = jnp.where(in_slot_zero, _dense_atom(active), jax.vmap(self._expand)(atoms))
         return jax.vmap(model.image_of)(points)
 
     def without_cancellation(self, active: ActiveSet) -> tuple[ActiveSet, Array]:
-        """All the weight moves to the anchor, which becomes x."""
+        """All the weight moves to the dense atom, which becomes x."""
         weights = one_hot(jnp.zeros(1, jnp.int32), active.weights)
         return active._replace(weights=weights, point=self.point(active)), jnp.bool_(True)
 
     def at_vertex(self, active: ActiveSet, index: Array) -> ActiveSet:
-        # The old anchor may be infeasible, so the oracle's vertex takes its place.
+        # The dense atom may be an infeasible start, so the oracle's vertex takes its place.
         vertex = self._expand(self._atom(active, jnp.maximum(index[0], 1)))
-        return self.from_point(jnp.where(index[0] == 0, _anchor(active), vertex))[0]
+        return self.from_point(jnp.where(index[0] == 0, _dense_atom(active), vertex))[0]
 
 
-def _anchor(active: ActiveSet) -> Array:
+def _dense_atom(active: ActiveSet) -> Array:
     assert active.point is not None
     return active.point
 

@@ -15,6 +15,7 @@ from fwjax.sets.product import as_set
 
 
 def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]:
+    """The positive weights and their points, stacked, for a solution `x` on `domain`."""
     if active.weights.ndim != 2:
         raise ValueError("decomposition takes one solution; index the batch with jax.tree.map")
     x = set_aside(x)
@@ -34,7 +35,8 @@ def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]
         index = np.flatnonzero(weights[0])[:, None]
         shares = weights[0, index[:, 0]]
     else:
-        # Lay each block's weights along [0, 1]; every stretch between two cuts is one vertex.
+        # Each block's weights cut [0, 1] into pieces, one for each of its vertices. Between two
+        # neighbouring cuts of any block, each block has one vertex, and so has their product.
         ends = np.cumsum(weights, axis=1, dtype=np.float64)
         ends /= ends[:, -1:]
         cuts = np.unique(np.append(ends, 0))

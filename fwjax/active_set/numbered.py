@@ -14,6 +14,10 @@ from fwjax.sets.numbering import Numbering
 
 
 class NumberedStore(Store):
+    """Every vertex has a weight, so the oracle is an argmin over their scores."""
+
+    numbering: Numbering
+
     def __init__(self, numbering: Numbering, layout: Layout) -> None:
         self.numbering, self.layout = numbering, layout
         self.shape = numbering.shape

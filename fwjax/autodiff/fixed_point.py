@@ -1,7 +1,8 @@
 """Solve z = D(z − Bz − p) + b, for the Jacobian D of a projection and a scaled Hessian B.
 
 With z = b + Du this becomes (D − D² + DBD)u = D(b − Bb − p). That matrix is symmetric and positive
-semidefinite, so conjugate gradients solve it, forward and in reverse.
+semidefinite, so conjugate gradients solve it, forward and in reverse (Hestenes and Stiefel,
+"Methods of Conjugate Gradients for Solving Linear Systems").
 """
 
 from collections.abc import Callable
@@ -23,8 +24,8 @@ from fwjax._support.numerics import (
 )
 from fwjax._support.sharding import varying, varying_axes
 
-MOST_REFINEMENTS = 5
-SETTLED = 3e-3  # the relative size of a correction that confirms a solution
+MAX_REFINEMENTS = 5
+REFINEMENT_TOL = 3e-3  # refinement ends when a correction is this small, relative to the solution
 
 
 def solve_fixed_point(
@@ -43,12 +44,13 @@ def solve_fixed_point(
 
     def on_face(vector: Array) -> Array:
         probe = face(varying(pseudo_random(vector.size, vector.dtype) - 0.5, varying_axes(vector)))
-        # On a polytope D² = D, and their rounding errors would drown a small B.
+        # Measure D − D² on a probe. On a polytope it is zero and must be left out, as its rounding
+        # error would swamp a small B.
         curved = safe_divide(dot(probe, probe - face(probe)), dot(probe, probe))
         curved = jnp.where(curved > 16 * epsilon(vector), curved, 0)
 
         def residual(vector: Array, tangent: Array) -> tuple[Array, Array]:
-            """What `tangent` = Du leaves of the equation, and the vector projected to find it."""
+            """The residual at `tangent` = Du, and the vector that D was applied to for it."""
             kept = jnp.where(curved > 0, tangent, 0)
             source = vector + kept - hvp(tangent)
             return face(source) - kept, source
@@ -56,14 +58,14 @@ def solve_fixed_point(
         def matrix(u: Array) -> Array:
             return -residual(jnp.zeros_like(u), face(u))[0]
 
-        vector, stiffness = jnp.where(usable, vector, 0), diagonal + curved
-        stiffness = jnp.where(stiffness > 0, stiffness, jnp.max(stiffness))
-        softness = safe_divide(jnp.min(stiffness), stiffness, 1)
+        vector, curvature = jnp.where(usable, vector, 0), diagonal + curved
+        curvature = jnp.where(curvature > 0, curvature, jnp.max(curvature))
+        inverse_diagonal = safe_divide(jnp.min(curvature), curvature, 1)
 
         def inverse(right: Array, source: Array) -> Array:
-            # A coordinate that is held at a bound passes on no rounding error.
+            # D zeroes a coordinate that is at a bound, and so also its rounding error.
             size = norm(jnp.where(probe == 0, 0, finite_or_zero(source)))
-            return face(_solved(matrix, face, softness, right, size))
+            return face(_solved(matrix, face, inverse_diagonal, right, size))
 
         if refine is None:
             return inverse(face(vector), vector)
@@ -71,9 +73,10 @@ def solve_fixed_point(
         def correction(tangent: Array) -> Array:
             return inverse(*residual(vector, tangent))
 
-        return _refined(correction, jnp.zeros_like(vector), lax.rsqrt(softness), refine)
+        return _refined(correction, jnp.zeros_like(vector), lax.rsqrt(inverse_diagonal), refine)
 
-    # p is an unknown too, equal to itself: adding Dp to b would square the spread of B.
+    # p is passed as a second unknown, with the equation p = p. Folding it into b as b − Dp would
+    # multiply it by B, and so square the condition number.
     def system(unknowns: Array) -> Array:
         z, p = unknowns
         return jnp.stack([z - face(z - hvp(z) - p), p])
@@ -93,29 +96,36 @@ def solve_fixed_point(
 
 class _Refinement(NamedTuple):
     solution: Array
-    settled: Array
-    turn: Array
+    converged: Array
+    iteration: Array
 
 
 def _refined(correction: Callable, zeros: Array, scale: Array, wanted: Array) -> Array:
     """The first correction. If `wanted`, the sum of several, and NaN unless they vanish.
 
-    They must vanish also when multiplied by `scale`, which shows the small, stiff coordinates.
+    They must vanish also when multiplied by `scale`, which magnifies the coordinates of high
+    curvature, whose entries are small.
     """
 
     def correct(state: _Refinement) -> _Refinement:
         change = correction(state.solution)
         solution = state.solution + change
-        small = [norm(s * change) <= SETTLED * norm(s * solution) for s in (1, scale)]
-        return _Refinement(solution, ~wanted | (small[0] & small[1]), state.turn + 1)
+        small = [norm(s * change) <= REFINEMENT_TOL * norm(s * solution) for s in (1, scale)]
+        return _Refinement(solution, ~wanted | (small[0] & small[1]), state.iteration + 1)
 
     start = _Refinement(zeros, jnp.bool_(False), jnp.int32(0))
-    end = loop(lambda state: ~state.settled & (state.turn < MOST_REFINEMENTS), correct, start)
-    return jnp.where(end.settled, end.solution, jnp.nan)
+    end = loop(lambda state: ~state.converged & (state.iteration < MAX_REFINEMENTS), correct, start)
+    return jnp.where(end.converged, end.solution, jnp.nan)
+
+
+class _Attempt(NamedTuple):
+    solution: Array
+    solved: Array
+    number: Array
 
 
 def _solved(
-    matrix: Callable, face: Callable, softness: Array, right: Array, source: Array
+    matrix: Callable, face: Callable, inverse_diagonal: Array, right: Array, source: Array
 ) -> Array:
     """The solution of matrix(u) = right, or NaN.
 
@@ -124,30 +134,47 @@ def _solved(
     scale, eps = norm(right), epsilon(right)
     right, floor = safe_divide(right, scale), 8 * eps * safe_divide(source, scale)
 
-    def attempt(carry: tuple) -> tuple:
-        # A diagonal suits most faces. On one that mixes unlike variables it can do harm.
-        weights = jnp.where(carry[2] == 0, softness, 1)
+    def attempt(last: _Attempt) -> _Attempt:
+        # A diagonal preconditioner suits most faces, but can do harm on one that couples variables
+        # of very different curvature. So a second attempt goes without it.
+        weights = jnp.where(last.number == 0, inverse_diagonal, 1)
         u = _conjugate_gradients(matrix, lambda r: face(weights * face(r)), right, eps**0.8 + floor)
-        return u, norm(matrix(u) - right) < eps**0.25 + 2 * floor, carry[2] + 1
+        return _Attempt(u, norm(matrix(u) - right) < eps**0.25 + 2 * floor, last.number + 1)
 
-    start = (right, jnp.bool_(False), jnp.int32(0))
-    u, solved, _ = loop(lambda carry: ~carry[1] & (carry[2] < 2), attempt, start)
-    return jnp.where(solved, u, jnp.nan) * scale
+    start = _Attempt(right, jnp.bool_(False), jnp.int32(0))
+    end = loop(lambda last: ~last.solved & (last.number < 2), attempt, start)
+    return jnp.where(end.solved, end.solution, jnp.nan) * scale
 
 
-def _conjugate_gradients(matrix: Callable, soften: Callable, right: Array, target: Array) -> Array:
-    def surveyed(u: Array, residual: Array, direction: Array, energy: Array, count: Array) -> tuple:
-        softened = soften(residual)
-        left, error = fused_reduce(sums=(residual * softened, residual**2))
-        going = (error > target**2) & (left > 0) & (count < 100 + 20 * right.size)
-        return u, residual, softened + left / energy * direction, left, count, going
+class _ConjugateState(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    energy: Array  # ⟨residual, preconditioned residual⟩
+    iteration: Array
+    running: Array
 
-    def iterate(carry: tuple) -> tuple:
-        u, residual, direction, energy, count, _ = carry
-        image = matrix(direction)
-        size = energy / fused_reduce(sums=(direction * image,))[0]
-        return surveyed(u + size * direction, residual - size * image, direction, energy, count + 1)
 
-    zeros = jnp.zeros_like(right)
-    start = surveyed(zeros, right, zeros, jnp.ones_like(target), jnp.int32(0))
-    return loop(lambda carry: carry[-1], iterate, start)[0]
+def _conjugate_gradients(
+    matrix: Callable, preconditioner: Callable, right: Array, tolerance: Array
+) -> Array:
+    def with_next_direction(state: _ConjugateState) -> _ConjugateState:
+        preconditioned = preconditioner(state.residual)
+        energy, error = fused_reduce(sums=(state.residual * preconditioned, state.residual**2))
+        running = (error > tolerance**2) & (energy > 0) & (state.iteration < 100 + 20 * right.size)
+        direction = preconditioned + energy / state.energy * state.direction
+        return state._replace(direction=direction, energy=energy, running=running)
+
+    def step(state: _ConjugateState) -> _ConjugateState:
+        product = matrix(state.direction)
+        size = state.energy / fused_reduce(sums=(state.direction * product,))[0]
+        moved = state._replace(
+            solution=state.solution + size * state.direction,
+            residual=state.residual - size * product,
+            iteration=state.iteration + 1,
+        )
+        return with_next_direction(moved)
+
+    zeros, one = jnp.zeros_like(right), jnp.ones_like(tolerance)
+    start = _ConjugateState(zeros, right, zeros, one, jnp.int32(0), jnp.bool_(True))
+    return loop(lambda state: state.running, step, with_next_direction(start)).solution

@@ -8,6 +8,7 @@ the derivative along the parameters,
 
 This is solved in the variables x/√T, in which D is symmetric and H is well scaled.
 On a polytope D projects on the optimal face. The value needs no solve: it changes by ḟ + ⟨∇f, Ṗ⟩.
+See Blondel et al., "Efficient and Modular Implicit Differentiation".
 """
 
 import functools
@@ -87,7 +88,7 @@ def _tangents(
         return jnp.broadcast_to(sum(tangents), like.shape).astype(like.dtype)
 
     def nan_unless(found: Array | None, variations: list[_Variation]) -> Array | float:
-        # As a multiple of the tangents it reaches every one of them in reverse mode too.
+        # The NaN multiplies the tangents, so that reverse mode passes it to every parameter.
         if found is None:
             return 0.0
         return total(variations, x[0]) * jnp.where(found | ~usable, 0, jnp.nan).astype(x.dtype)
@@ -129,12 +130,12 @@ def _tangents(
     scale = jnp.sqrt(steps.sizes)
     jacobian = _linearized(lambda y: projection(domain, x, y, steps.sizes), y)
     hessian = _hessian(model, x, jacobian)
-    push = by_model.of(lambda varied: _gradient(varied, x), x)
+    gradient_change = by_model.of(lambda varied: _gradient(varied, x), x)
     change = solve_fixed_point(
         lambda u: jacobian(scale * u) / scale,
         lambda u: scale * hessian(scale * u),
         steps.sizes * steps.curvature,
-        (moved / scale, scale * push),
+        (moved / scale, scale * gradient_change),
         usable,
         steps.is_wide,
     )
@@ -142,13 +143,16 @@ def _tangents(
 
 
 def _hessian(model: Model, x: Array, face: Callable) -> Callable[[Array], Array]:
-    """Products with H, less its infinite or NaN entries where no move on the face reaches them."""
+    """Products with H, ignoring non-finite curvature where the image is constant on the face.
+
+    An entropy, for one, has infinite curvature at the coordinates that stay at zero.
+    """
     image = model.image_of(x)
     curvature = model.hessian(image).hvp
     if model.facts.quadratic:
         return _linearized(lambda change: model.gradient(curvature(model.image_of(change))), x)
-    held = model.image_of(face(pseudo_random(x.size, x.dtype) + 1)) == 0
-    ignored = held & ~jnp.isfinite(curvature(jnp.ones_like(image)))
+    constant = model.image_of(face(pseudo_random(x.size, x.dtype) + 1)) == 0
+    ignored = constant & ~jnp.isfinite(curvature(jnp.ones_like(image)))
 
     def product(change: Array) -> Array:
         return model.gradient(jnp.where(ignored, 0, curvature(model.image_of(change))))

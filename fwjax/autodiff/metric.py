@@ -5,9 +5,10 @@ point T matters: too short a step vanishes beside x and hides an active constrai
 one lets the gradient's rounding error choose the face. Both limits follow the curvature of each
 coordinate, so T is about 1/diag(H).
 
-A set with only a Euclidean projection needs a single step size. Where the curvatures differ widely
-none will do for the gradient as computed, so it is first replaced by a normal of the set that lies
-within its error. What cannot be confirmed in this way is marked, and becomes NaN.
+A set with only a Euclidean projection must use one step size for all its coordinates. Where their
+curvatures differ widely, no single size meets both limits. At the exact solution −∇f is a normal of
+the set, and then any size works. So the computed gradient is replaced by an exact normal that lies
+within its rounding error. If none is found, the derivative is NaN.
 """
 
 from collections.abc import Callable
@@ -26,18 +27,18 @@ from fwjax.objectives.models import Model
 from fwjax.sets.base import Metric
 
 ROUNDS, PROBES = 8, 4  # of the equilibration; each round halves the exponent of its error
-MOST_TURNS = 200  # of the search for a normal
+MAX_ITERATIONS = 200  # of the search for a normal
 ACCURACY = 1e-3  # to which a normal and its face are confirmed
 
 
 class StepSizes(NamedTuple):
     sizes: Array
-    gradient: Array  # to use with them
+    gradient: Array  # the gradient, or the normal that replaces it
     curvature: Array  # roughly the Hessian's diagonal
     # The rest is None unless some coordinates must share a step.
-    is_wide: Array | None = None  # their curvatures differ too much for that
-    normal_found: Array | None = None  # which is all that the value's derivative needs
-    face_found: Array | None = None
+    is_wide: Array | None = None  # whether their curvatures differ too much for one step
+    normal_found: Array | None = None  # enough for the derivative of the value
+    face_found: Array | None = None  # needed for the derivative of x
 
 
 def step_sizes(
@@ -45,8 +46,8 @@ def step_sizes(
 ) -> StepSizes:
     """T for `project(y, T)`, on a product of sets with the sizes and metrics in `blocks`."""
     if not model.facts.has_hessian:
-        reach = safe_divide(norm(x), norm(gradient))
-        return StepSizes(jnp.where(reach > 0, reach, jnp.ones_like(x)), gradient, 0 * x)
+        extent = safe_divide(norm(x), norm(gradient))
+        return StepSizes(jnp.where(extent > 0, extent, jnp.ones_like(x)), gradient, 0 * x)
     curvature, ends = _curvature(model, x), np.cumsum([size for size, _ in blocks])[:-1]
 
     def by_factor(function: Callable, *vectors: Array) -> Array:
@@ -54,13 +55,14 @@ def step_sizes(
         rows = zip(blocks, *(jnp.split(vector, ends) for vector in vectors), strict=True)
         return jnp.concatenate([jnp.broadcast_to(function(m, *v), (n,)) for (n, m), *v in rows])
 
-    own = by_factor(_own_steps, x, gradient, curvature)
+    ideal = by_factor(_ideal_steps, x, gradient, curvature)
     if all(metric != Metric.EUCLIDEAN for _, metric in blocks):
-        return StepSizes(own, gradient, curvature)
-    shortest = by_factor(lambda m, steps: steps.min() if m == Metric.EUCLIDEAN else steps, own)
-    # Within this spread the shortest step still shows every multiplier that is not tiny.
-    wide = by_factor(lambda _, spread: spread.max() > epsilon(x) ** -0.5, own / shortest)
-    end = _normal(project, by_factor, wide, shortest, own, x, gradient)
+        return StepSizes(ideal, gradient, curvature)
+    shortest = by_factor(lambda m, steps: steps.min() if m == Metric.EUCLIDEAN else steps, ideal)
+    # If a factor's steps differ by less than 1/√ε, its shortest step still reveals every active
+    # constraint whose multiplier is not tiny. Otherwise the factor is `wide`.
+    wide = by_factor(lambda _, spread: spread.max() > epsilon(x) ** -0.5, ideal / shortest)
+    end = _normal(project, by_factor, wide, shortest, ideal, x, gradient)
     return StepSizes(end.sizes, end.gradient, curvature, wide.any(), end.is_normal, end.on_face)
 
 
@@ -69,8 +71,8 @@ class _Search(NamedTuple):
     gradient: Array
     normal: Array  # the part of the gradient that the projection removed
     is_normal: Array
-    on_face: Array  # besides, the projection returned x even in its small, stiff coordinates
-    turn: Array
+    on_face: Array  # and the projection returned x, also in the coordinates of high curvature
+    iteration: Array
 
 
 def _normal(
@@ -78,7 +80,7 @@ def _normal(
     by_factor: Callable,
     wide: Array,
     shortest: Array,
-    own: Array,
+    ideal: Array,
     x: Array,
     gradient: Array,
 ) -> _Search:
@@ -87,12 +89,12 @@ def _normal(
     The error of a coordinate is proportional to the root of its curvature. Its level is not known,
     so the box grows from rounding error to `ACCURACY`. Only the `wide` coordinates take part.
     """
-    scale, eps = jnp.sqrt(own), epsilon(x)
+    scale, eps = jnp.sqrt(ideal), epsilon(x)
     unit = jnp.where(wide, (norm(x / scale) + norm(gradient * scale)) / scale, 0)
 
-    def step_for(_: Metric, x: Array, gradient: Array, own: Array) -> Array:
+    def step_for(_: Metric, x: Array, gradient: Array, ideal: Array) -> Array:
         size = safe_divide(jnp.max(abs(x)), 16 * jnp.max(abs(gradient)))
-        return jnp.where(size > 0, size, own.max())
+        return jnp.where(size > 0, size, ideal.max())
 
     def is_small(_: Metric, error: Array, gradient: Array, scale: Array) -> Array:
         pairs = ((error, gradient), (scale * error, scale * gradient))
@@ -103,34 +105,36 @@ def _normal(
         return jnp.where(norm(move) > 64 * eps * norm(x), move, 0)
 
     def advance(search: _Search) -> _Search:
-        error = unit * eps * (ACCURACY / eps) ** (search.turn.astype(x.dtype) / MOST_TURNS)
+        error = unit * eps * (ACCURACY / eps) ** (search.iteration.astype(x.dtype) / MAX_ITERATIONS)
         cleaned = jnp.clip(search.normal, gradient - error, gradient + error)
-        sizes = jnp.where(wide, by_factor(step_for, x, cleaned, own), shortest)
+        sizes = jnp.where(wide, by_factor(step_for, x, cleaned, ideal), shortest)
         y = x - sizes * cleaned
         point = project(y, sizes)
         is_normal = jnp.all(~wide | by_factor(is_small, (point - x) / sizes, cleaned, scale))
         stays = norm(jnp.where(wide, point - x, 0) / scale) <= 3 * ACCURACY * norm(x / scale)
         normal = by_factor(beyond_rounding, point - y, x) / sizes
-        return _Search(sizes, cleaned, normal, is_normal, is_normal & stays, search.turn + 1)
+        return _Search(sizes, cleaned, normal, is_normal, is_normal & stays, search.iteration + 1)
 
     start = _Search(shortest, gradient, jnp.zeros_like(x), ~wide.any(), ~wide.any(), jnp.int32(0))
-    return loop(lambda search: ~search.on_face & (search.turn < MOST_TURNS), advance, start)
+    return loop(
+        lambda search: ~search.on_face & (search.iteration < MAX_ITERATIONS), advance, start
+    )
 
 
-def _own_steps(metric: Metric, x: Array, gradient: Array, curvature: Array) -> Array:
+def _ideal_steps(metric: Metric, x: Array, gradient: Array, curvature: Array) -> Array:
     """1/curvature, but never so long that x loses its digits in x − T∇f."""
-    reach = jnp.max(abs(x))
-    floor = safe_divide(abs(gradient), reach)
+    extent = jnp.max(abs(x))
+    floor = safe_divide(abs(gradient), extent)
     if metric != Metric.DIAGONAL:
         # A curved boundary adds its multiplier to every coordinate's curvature.
-        unit = safe_divide(x, reach)
+        unit = safe_divide(x, extent)
         floor = jnp.maximum(floor, safe_divide(jnp.sum(floor * abs(unit)), jnp.sum(unit**2)))
-    stiffness = jnp.maximum(curvature, floor)
-    least = jnp.min(jnp.where(stiffness > 0, stiffness, jnp.inf))
-    stiffness = jnp.where(stiffness > 0, stiffness, jnp.where(least < jnp.inf, least, 1))
+    effective = jnp.maximum(curvature, floor)
+    least = jnp.min(jnp.where(effective > 0, effective, jnp.inf))
+    effective = jnp.where(effective > 0, effective, jnp.where(least < jnp.inf, least, 1))
     # The limits keep sums and ratios of steps finite.
-    least = jnp.maximum(jnp.max(stiffness) * epsilon(x) ** 4, jnp.finfo(x.dtype).tiny / epsilon(x))
-    return 1 / jnp.maximum(stiffness, least)
+    least = jnp.maximum(jnp.max(effective) * epsilon(x) ** 4, jnp.finfo(x.dtype).tiny / epsilon(x))
+    return 1 / jnp.maximum(effective, least)
 
 
 def _curvature(model: Model, x: Array) -> Array:
@@ -142,7 +146,11 @@ def _curvature(model: Model, x: Array) -> Array:
 
 
 def _equilibrated(hessian: Callable, x: Array) -> Array:
-    """The d for which H / √(d dᵀ) has rows of about unit norm, by Ruiz's method on random signs."""
+    """The d for which H / √(d dᵀ) has rows of about unit norm, from products with H alone.
+
+    This is Ruiz, "A Scaling Algorithm to Equilibrate Both Rows and Columns Norms in Matrices", with
+    the row norms estimated from products with random signs.
+    """
     signs = jnp.where(pseudo_random(PROBES * x.size, x.dtype) < 0.5, -1, 1).astype(x.dtype)
     signs = varying(signs.reshape(PROBES, -1), varying_axes(x))
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax._support.arrays import as_array, as_real
-from fwjax._support.control import repeat, when
+from fwjax._support.bracketing import log_bisect
+from fwjax._support.control import when
 from fwjax._support.module import PyTree, is_traced, positive
 from fwjax.optim.trees import Leaf, check_domain, match
 from fwjax.sets.base import Set
@@ -20,7 +21,7 @@ def _constant(tree: PyTree) -> PyTree:
 
 
 def moved_inside(domain: Set, x: Array, wanted: Any = True) -> Array:
-    """`x` if the set vouches for it, else its projection, else the vertex that it points to."""
+    """`x` if it is known to be feasible, else its projection, else the v that maximises ⟨x, v⟩."""
 
     def move(x: Array) -> Array:
         try:
@@ -90,12 +91,9 @@ def enclosing(ball: PyTree, params: PyTree, factor: float = 1.0) -> PyTree:
 
 @jax.jit
 def _least_radius(build: Callable, x: Array) -> Array:
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = jnp.sqrt(low) * jnp.sqrt(high)
-        holds = jnp.all(build(middle).contains(x))
-        return jnp.where(holds, low, middle), jnp.where(holds, middle, high)
+    def contains(radius: Array) -> Array:
+        return jnp.all(build(radius).contains(x))
 
     size = jnp.max(abs(x))
-    radius = repeat(28, halve, (size * 2.0**-40, size * 2.0**40))[1]
-    return jnp.where(jnp.all(build(radius).contains(x)), radius, jnp.nan)
+    radius = log_bisect(lambda r: ~contains(r), size * 2.0**-40, size * 2.0**40, 28).high
+    return jnp.where(contains(radius), radius, jnp.nan)

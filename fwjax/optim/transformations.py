@@ -62,12 +62,12 @@ def frank_wolfe(
     if rescale not in (None, "diameter", "gradient"):
         raise ValueError(f"rescale must be None, 'diameter' or 'gradient', not {rescale!r}")
 
-    def move(own: Set | None, x: Array, mean: Array, _: None, rate: Array) -> Array:
-        if own is None:
+    def move(leaf_set: Set | None, x: Array, mean: Array, _: None, rate: Array) -> Array:
+        if leaf_set is None:
             return -rate * mean
-        direction = own.lmo(mean) - x
+        direction = leaf_set.lmo(mean) - x
         if rescale == "diameter":
-            rate = safe_divide(rate, own.diameter(x))
+            rate = safe_divide(rate, leaf_set.diameter(x))
         elif rescale == "gradient":
             rate = safe_divide(rate * norm(mean), norm(direction))
         return jnp.minimum(rate, 1) * direction
@@ -100,16 +100,16 @@ def adagrad_frank_wolfe(
     )
     whole.enforce()
 
-    def move(own: Set | None, x: Array, mean: Array, squares: Array, rate: Array) -> Array:
+    def move(leaf_set: Set | None, x: Array, mean: Array, squares: Array, rate: Array) -> Array:
         # The root has no finite slope at zero, where an entry has never had a gradient.
         root = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
         metric = jnp.asarray(eps, x.dtype) + root
-        if own is None:
+        if leaf_set is None:
             return -rate * mean / metric
 
         def step(_: Array, change: Array) -> Array:
             slope = rate * mean + metric * change
-            direction = own.lmo(slope) - x - change
+            direction = leaf_set.lmo(slope) - x - change
             descent, curvature = -jnp.sum(slope * direction), jnp.sum(metric * direction**2)
             # A size outside [0, 1] is never formed, as its derivative could overflow.
             inside = (descent >= 0) & (descent < curvature)
@@ -127,10 +127,10 @@ class _LeafUpdate(NamedTuple):
     change: Array | None
     mean: Array | None
     squares: Array | None
-    finite: Array | bool  # whether the gradient was
+    finite: Array | bool  # whether the gradient was finite
 
 
-def _first_mean(leaf: Leaf) -> Array | None:
+def _initial_momentum(leaf: Leaf) -> Array | None:
     # A Python float in a model is a setting to `equinox.filter_grad`, but `jax.grad` trains it.
     if not leaf.is_parameter and not isinstance(leaf.value, float):
         return None
@@ -177,7 +177,7 @@ def _transformation(
         leaves, structure = match("domain", domain, params)
 
         def zeros() -> PyTree:
-            return structure.unflatten(map(_first_mean, leaves))
+            return structure.unflatten(map(_initial_momentum, leaves))
 
         return FrankWolfeState(
             jnp.int32(0), jnp.int32(0), zeros(), zeros() if keeps_squares else None
@@ -192,7 +192,7 @@ def _transformation(
             raise ValueError(
                 f"{leaf.name} has a gradient, but is no floating-point array that init has seen"
             )
-        own, dtype = leaf.node, mean.dtype
+        leaf_set, dtype = leaf.node, mean.dtype
         given, gradient = jnp.asarray(leaf.value, dtype), jnp.asarray(gradient, dtype)
         rate = jnp.asarray(
             learning_rate(count) if callable(learning_rate) else learning_rate, dtype
@@ -203,8 +203,8 @@ def _transformation(
         mean = jnp.where(finite, beta * mean + (1 - beta) * gradient, mean)
         if keeps_squares:
             squares = squares + gradient**2
-        x = given if own is None else moved_inside(own, given, count == 0)
-        change = move(own, x, mean / (1 - beta ** (count.astype(dtype) + 1)), squares, rate)
+        x = given if leaf_set is None else moved_inside(leaf_set, given, count == 0)
+        change = move(leaf_set, x, mean / (1 - beta ** (count.astype(dtype) + 1)), squares, rate)
         # Every vertex is best for a zero direction, so none is worth a step.
         useful = finite & jnp.any(mean != 0) & jnp.all(jnp.isfinite(change))
         update = x - given + jnp.where(useful, change, 0)

@@ -17,7 +17,7 @@ from fwjax.sets.base import Set
 class Leaf(NamedTuple):
     name: str  # its place in `params`, for errors
     value: Any
-    node: Any  # of the prefix, above this leaf
+    node: Any  # what the prefix tree has above this leaf, such as its set or None
     is_parameter: bool
 
 
@@ -25,18 +25,18 @@ def _is_none(node: Any) -> bool:
     return node is None
 
 
-def _stops(node: Any) -> bool:
+def _is_set_or_none(node: Any) -> bool:
     return node is None or isinstance(node, Set)
 
 
 def check_domain(domain: PyTree) -> None:
-    for path, node in jax.tree.leaves_with_path(domain, is_leaf=_stops):
-        if not _stops(node):
+    for path, node in jax.tree.leaves_with_path(domain, is_leaf=_is_set_or_none):
+        if not _is_set_or_none(node):
             raise TypeError(f"domain{keystr(path)} must be a set or None, not {node!r}")
 
 
 def _is_parameter(value: Any, in_dataclass: bool) -> bool:
-    """A model that is a dataclass, as in Equinox, also keeps sizes, rates and indices as leaves."""
+    """Whether a leaf is trained. In a dataclass, as in Equinox, plain numbers are settings."""
     if isinstance(value, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct):
         return jnp.issubdtype(value.dtype, jnp.inexact if in_dataclass else jnp.number)
     is_number = isinstance(value, numbers.Number) and not isinstance(value, bool)
@@ -65,7 +65,7 @@ def match(name: str, prefix: PyTree, params: PyTree) -> tuple[list[Leaf], Any]:
     """
 
     def walk(node: Any, part: Any, place: str, in_dataclass: bool) -> Iterator[Leaf]:
-        parts, nodes = _children(part), None if _stops(node) else _children(node)
+        parts, nodes = _children(part), None if _is_set_or_none(node) else _children(node)
         if parts is None:
             if nodes is None or part is None:
                 is_parameter = _is_parameter(part, in_dataclass)
@@ -78,7 +78,7 @@ def match(name: str, prefix: PyTree, params: PyTree) -> tuple[list[Leaf], Any]:
         in_dataclass |= dataclasses.is_dataclass(part)
         labels = {key: _label(key, part) for key in parts}
         given = {_label(key, node): child for key, child in (nodes or {}).items()}
-        # An empty part stands in for parameters that optax has masked, or is only looking for.
+        # optax puts an empty node in place of masked parameters, so an empty part matches anything.
         if parts and (unknown := given.keys() - labels.values()):
             raise mismatch(
                 f"{name}{place} has {sorted(unknown)}, but params{place} has {[*labels.values()]}"

@@ -7,12 +7,13 @@ from jax import Array, lax
 
 from fwjax._support.module import Number, non_negative
 from fwjax._support.numerics import norm, normalised
-from fwjax.sets.algorithms.p_norm import exponent, lp_norm, lp_reach, project_lp, steepest
+from fwjax.sets.algorithms.p_norm import exponent, largest_l2_norm, lp_norm, project_lp, steepest
 from fwjax.sets.array_set import ArraySet
 from fwjax.sets.base import Metric, feasibility_tol
 
 
 def _onto_lp_ball(y: Array, steps: Array, radius: Any, p: Any) -> Array:
+    # A common factor changes nothing, so centre the weights' range on 1 to avoid overflow.
     weights = jnp.sqrt(steps.min()) * jnp.sqrt(steps.max()) / steps.ravel()
     return project_lp(y.ravel(), radius, p, weights).reshape(y.shape)
 
@@ -75,4 +76,4 @@ class LpBall(ArraySet):
         return project_lp(y.ravel(), self.radius, self.p, jnp.ones((), y.dtype)).reshape(y.shape)
 
     def _diameter(self, like: Array) -> Array:
-        return 2 * self.radius * lp_reach(like.size, self.p)
+        return 2 * self.radius * largest_l2_norm(like.size, self.p)

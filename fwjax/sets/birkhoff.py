@@ -1,7 +1,7 @@
 """The doubly stochastic matrices."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 from optax.assignment import hungarian_algorithm
 
-from fwjax._support.control import loop, repeat
+from fwjax._support.bracketing import log_bisect
+from fwjax._support.control import loop
 from fwjax._support.module import PyTree, Record, static
 from fwjax._support.numerics import dot, epsilon, unit_scale
 from fwjax._support.sharding import untyped
@@ -18,7 +19,7 @@ from fwjax.sets.base import Atoms, Projection, Query, feasibility_tol
 
 
 class Permutation(Record):
-    """The matrix with a one at (i, columns[i]), and how x holds such a matrix."""
+    """The matrix with a one at (i, columns[i]), with the shape and pytree structure of x."""
 
     columns: Array
     shape: tuple[int, ...] = static()
@@ -80,7 +81,7 @@ class PermutationAtoms(Atoms):
     def find(self, direction: PyTree, query: Query) -> tuple[Permutation, Array]:
         array = joined(direction)[0]
         atom = Permutation(_assign(_square(array)), array.shape, jax.tree.structure(direction))
-        # A permutation's score reads only n entries, and so could miss a NaN.
+        # A permutation's score reads only n entries, so a NaN elsewhere is reported as the error.
         return atom, jnp.where(jnp.isfinite(array).all(), 0, jnp.nan).astype(array.dtype)
 
     def score(self, atom: Permutation, direction: PyTree) -> Array:
@@ -115,7 +116,7 @@ def _reduced(costs: Array) -> Array:
 
 
 def _assign(costs: Array) -> Array:
-    """The column of each row in a cheapest assignment."""
+    """The column of each row in a cheapest assignment, by optax's Hungarian method."""
     # The solver's loops need not end on costs that are not finite.
     costs = _reduced(unit_scale(jnp.where(jnp.isfinite(costs), costs, 0)))
     rows, columns = untyped(hungarian_algorithm, lax.stop_gradient(costs))
@@ -134,7 +135,7 @@ def _spread(prices: Array) -> Array:
 
 
 def _coupling(support: Array) -> Array:
-    """How the sums over `support` respond to the prices."""
+    """The Jacobian of the row and column sums over `support` in the prices, up to its sign."""
     return jnp.block([[jnp.diag(support.sum(1)), support], [support.T, jnp.diag(support.sum(0))]])
 
 
@@ -148,40 +149,44 @@ def _on_face(y: Array, support: Array) -> Array:
     return x
 
 
+class _DualSearch(NamedTuple):
+    shifted: Array  # y less the prices
+    error: Array  # the largest amount by which a row or column sum misses 1
+    iteration: Array
+
+
 def _support(y: Array) -> Array:
     """Ones where the projection of `y` is positive, or NaN if it was not found.
 
-    The projection is max(y − prices, 0). A damped Newton method on the dual finds the prices.
+    The projection is max(y − prices, 0), where the prices are the multipliers of the row and column
+    sums. A damped semismooth Newton method on the dual finds them (Li, Sun and Toh, "On the
+    Efficient Computation of a Generalized Jacobian of the Projector over the Birkhoff Polytope").
     """
     side = len(y)
 
     def excess(shifted: Array) -> Array:
         return _excess(jnp.maximum(shifted, 0))
 
-    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        shifted, error, count = carry
-        damping = jnp.maximum(1e-3 * jnp.minimum(error, 1), 8 * side * epsilon(y))
+    def newton(search: _DualSearch) -> _DualSearch:
+        shifted = search.shifted
+        damping = jnp.maximum(1e-3 * jnp.minimum(search.error, 1), 8 * side * epsilon(y))
         hessian = _coupling((shifted > 0).astype(y.dtype))
         hessian += damping * jnp.eye(2 * side, dtype=y.dtype)
         prices = cho_solve(cho_factor(hessian), excess(shifted))
         move = _spread(prices)
 
-        def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = bracket
-            middle = jnp.sqrt(low * high)
-            falling = dot(prices, excess(shifted - middle * move)) > 0
-            return jnp.where(falling, middle, low), jnp.where(falling, high, middle)
+        def is_falling(size: Array) -> Array:
+            return dot(prices, excess(shifted - size * move)) > 0
 
-        ends = jnp.asarray(2.0**-24, y.dtype), jnp.asarray(2.0**24, y.dtype)
-        shifted -= repeat(22, bisect, ends)[1] * move
-        return shifted, abs(excess(shifted)).max(), count + 1
+        # The dual is piecewise quadratic, so the best step can be far longer or shorter than 1.
+        shortest, longest = jnp.asarray(2.0**-24, y.dtype), jnp.asarray(2.0**24, y.dtype)
+        moved = shifted - log_bisect(is_falling, shortest, longest, 22).high * move
+        return _DualSearch(moved, abs(excess(moved)).max(), search.iteration + 1)
 
-    start = -_reduced(-lax.stop_gradient(y)) + 1 / side
-    shifted, error, _ = loop(
-        lambda carry: (carry[1] > feasibility_tol(y) / 8) & (carry[2] < 100 + 20 * side),
+    start, tolerance = -_reduced(-lax.stop_gradient(y)) + 1 / side, feasibility_tol(y)
+    end = loop(
+        lambda search: (search.error > tolerance / 8) & (search.iteration < 100 + 20 * side),
         newton,
-        (start, abs(excess(start)).max(), jnp.int32(0)),
+        _DualSearch(start, abs(excess(start)).max(), jnp.int32(0)),
     )
-    return jnp.where(
-        error <= feasibility_tol(y), (shifted > feasibility_tol(y)).astype(y.dtype), jnp.nan
-    )
+    return jnp.where(end.error <= tolerance, (end.shifted > tolerance).astype(y.dtype), jnp.nan)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from fwjax._support.control import loop
 from fwjax._support.labels import VARIABLES
 from fwjax._support.module import Condition, Number, PyTree, cast, finite, non_negative, require
 from fwjax._support.numerics import dot, epsilon, norm, normalised, safe_divide, unit_scale
-from fwjax.sets.algorithms.p_norm import MAX_TURNS
+from fwjax.sets.algorithms.p_norm import MAX_ITERATIONS
 from fwjax.sets.array_set import ArraySet, full_like, joined
 from fwjax.sets.base import Metric, feasibility_tol
 
@@ -139,51 +139,60 @@ class FactoredEllipsoid(Ellipsoid):
         return self.factor
 
 
-def _multiplier(offset: Array, radius: Array, matrix: Array) -> tuple[Array, ...]:
-    """The u and price with (radius + price·matrix) u = offset and uᵀ matrix u = 1.
+class _Search(NamedTuple):
+    multiplier: Array
+    excess: Array  # the norm of u, in the ellipsoid's metric, less 1
+    iteration: Any
 
-    Also the eigenvectors and eigenvalues of radius + price·matrix.
+
+def _solve_secular(offset: Array, radius: Array, matrix: Array) -> tuple[Array, ...]:
+    """The u and multiplier with (radius + multiplier·matrix) u = offset and uᵀ matrix u = 1.
+
+    Also the eigenvectors and eigenvalues of radius + multiplier·matrix. This is the secular
+    equation of Moré and Sorensen, "Computing a Trust Region Step".
     """
     # The factor's singular values keep thin axes that the matrix's eigenvalues would lose.
     factor = jnp.linalg.cholesky(matrix)
     axes, roots, _ = jnp.linalg.svd(jnp.nan_to_num(factor))
-    stiffness, pull = roots**2, roots * dot(offset, axes)
+    eigenvalues, components = roots**2, roots * dot(offset, axes)
 
-    # 1 / ‖u‖ is concave in the price, so Newton's method climbs to the root from below.
-    def newton(carry: tuple) -> tuple:
-        price, _, turn = carry
-        scales = radius + price * stiffness
-        squares = (pull / scales) ** 2
+    # 1 / ‖u‖ is concave in the multiplier, so Newton's method climbs to the root from below.
+    def newton(search: _Search) -> _Search:
+        scales = radius + search.multiplier * eigenvalues
+        squares = (components / scales) ** 2
         length = jnp.sqrt(jnp.sum(squares))
-        step = (length - 1) * length**2 / jnp.sum(squares * stiffness / scales)
-        return jnp.maximum(price + step, 0), length - 1, turn + 1
+        step = (length - 1) * length**2 / jnp.sum(squares * eigenvalues / scales)
+        return _Search(jnp.maximum(search.multiplier + step, 0), length - 1, search.iteration + 1)
 
-    start = jnp.maximum(jnp.max((abs(pull) - radius) / stiffness), 0)
-    price, _, _ = loop(
-        lambda carry: (carry[1] > 4 * epsilon(offset)) & (carry[2] < MAX_TURNS),
+    start = jnp.maximum(jnp.max((abs(components) - radius) / eigenvalues), 0)
+    multiplier = loop(
+        lambda search: (search.excess > 4 * epsilon(offset)) & (search.iteration < MAX_ITERATIONS),
         newton,
-        (start, jnp.ones_like(start), 0),
-    )
-    scales = radius + price * stiffness
+        _Search(start, jnp.ones_like(start), 0),
+    ).multiplier
+    scales = radius + multiplier * eigenvalues
     unit = dot(axes, dot(offset, axes) / scales)
-    return unit / norm(dot(unit, factor)), price, axes, scales
+    return unit / norm(dot(unit, factor)), multiplier, axes, scales
 
 
 @jax.custom_jvp
 def _surface_point(offset: Array, radius: Array, matrix: Array) -> Array:
-    """The projection, over the radius, of an `offset` outside the centred ellipsoid."""
-    return _multiplier(offset, radius, matrix)[0]
+    """The projection of an `offset` outside the centred ellipsoid, divided by the radius."""
+    return _solve_secular(offset, radius, matrix)[0]
 
 
 @_surface_point.defjvp
 def _surface_point_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (_, _, matrix), (doffset, dradius, dmatrix) = primals, tangents
-    unit, price, axes, scales = _multiplier(*primals)
+    unit, multiplier, axes, scales = _solve_secular(*primals)
 
     def solve(vector: Array) -> Array:
         return dot(axes, dot(vector, axes) / scales)
 
-    normal, turn = dot(matrix, unit), dot(dmatrix, unit)
-    free, recoil = solve(doffset - unit * dradius - price * turn), solve(normal)
-    excess = dot(normal, free) + dot(unit, turn) / 2
-    return unit, free - safe_divide(recoil, dot(normal, recoil)) * excess
+    normal, normal_change = dot(matrix, unit), dot(dmatrix, unit)
+    unconstrained, correction = (
+        solve(doffset - unit * dradius - multiplier * normal_change),
+        solve(normal),
+    )
+    excess = dot(normal, unconstrained) + dot(unit, normal_change) / 2
+    return unit, unconstrained - safe_divide(correction, dot(normal, correction)) * excess

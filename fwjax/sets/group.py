@@ -1,5 +1,7 @@
 """The ball of a mixed norm, whose groups are the rows of a matrix."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,15 +11,21 @@ from fwjax._support.custom_derivatives import once_differentiable
 from fwjax._support.module import Number, non_negative
 from fwjax._support.numerics import epsilon, safe_divide, unit_scale
 from fwjax.sets.algorithms.p_norm import (
-    MAX_TURNS,
+    MAX_ITERATIONS,
     exponent,
+    largest_l2_norm,
     lp_norm,
-    lp_reach,
     project_lp,
     steepest,
 )
 from fwjax.sets.array_set import ArraySet
 from fwjax.sets.base import feasibility_tol
+
+
+class _NormSearch(NamedTuple):
+    norms: Array
+    change: Array  # the largest entry of the last Newton step
+    iteration: Any
 
 
 class GroupBall(ArraySet):
@@ -50,7 +58,12 @@ class GroupBall(ArraySet):
         return self._norm(x) <= self.radius * (1 + feasibility_tol(x))
 
     def _diameter(self, like: Array) -> Array:
-        return 2 * self.radius * lp_reach(like.shape[0], self.p) * lp_reach(like.shape[1], self.q)
+        return (
+            2
+            * self.radius
+            * largest_l2_norm(like.shape[0], self.p)
+            * largest_l2_norm(like.shape[1], self.q)
+        )
 
     def _norm(self, x: Array) -> Array:
         return lp_norm(lp_norm(x, self.q)[:, 0], self.p)[0]
@@ -61,41 +74,43 @@ class GroupBall(ArraySet):
         top = jnp.where(top > 0, top, 1)
         scaled, domain = y / top, self._replace(radius=self.radius / top)
         fixed, fixed_domain = lax.stop_gradient((scaled, domain))
-        norms, settled = fixed_domain._row_norms(fixed)
-        # At the root, one more step has the derivative of the root.
+        norms, converged = fixed_domain._row_norms(fixed)
+        # A Newton step from the root stays there, and has the derivative of the root.
         norms = jnp.where(self.p < jnp.inf, domain._newton(norms, scaled), domain.radius)
         x = top * project_lp(scaled, norms, self.q, jnp.ones((), y.dtype))
-        # A zero row has no norm to follow, but for p ≥ 2 it still moves with y.
-        alone = jnp.all(y == 0, axis=1, keepdims=True)
-        x = jnp.where(alone, fixed_domain._gain_at_zero(fixed, lax.stop_gradient(x / top)) * y, x)
+        # A row's norm has no derivative at zero, but for p ≥ 2 the row's projection has one.
+        zero_row = jnp.all(y == 0, axis=1, keepdims=True)
+        x = jnp.where(
+            zero_row, fixed_domain._slope_at_zero(fixed, lax.stop_gradient(x / top)) * y, x
+        )
         x = jnp.where(fixed_domain._norm(fixed) <= fixed_domain.radius, y, x)
         reason = "the projection on a GroupBall has no second derivative"
-        return once_differentiable(x * jnp.where(settled, 1, jnp.nan), reason)
+        return once_differentiable(x * jnp.where(converged, 1, jnp.nan), reason)
 
-    def _gain_at_zero(self, y: Array, x: Array) -> Array:
-        """How a zero row of x follows its row of y."""
-        price = jnp.sum((y - x) * safe_divide(x, self.radius))
-        steep = (self.p > 2) & (self.radius > 0)
-        return jnp.where(self.p == 2, safe_divide(self.radius, self.radius + price), steep)
+    def _slope_at_zero(self, y: Array, x: Array) -> Array:
+        """The derivative of a zero row of x in its row of y, which is a multiple of I."""
+        multiplier = jnp.sum((y - x) * safe_divide(x, self.radius))
+        slope = (self.p > 2) & (self.radius > 0)
+        return jnp.where(self.p == 2, safe_divide(self.radius, self.radius + multiplier), slope)
 
     def _row_norms(self, y: Array) -> tuple[Array, Array]:
-        """The norms of the projection's rows, as a column, and whether the search settled."""
+        """The norms of the projection's rows, as a column, and whether the search converged."""
         limit = lp_norm(y, self.q)
         noise = 16 * epsilon(y) * jnp.max(limit)
 
-        def advance(carry: tuple) -> tuple:
-            norms, _, turn = carry
-            step = self._newton(norms, y) - norms
-            # Steps are halved late in the search, should they be circling a kink.
-            return norms + jnp.where(turn < 20, step, step / 2), jnp.max(abs(step)), turn + 1
+        def advance(search: _NormSearch) -> _NormSearch:
+            step = self._newton(search.norms, y) - search.norms
+            # Newton's method can cycle around a kink, so late steps are halved.
+            norms = search.norms + jnp.where(search.iteration < 20, step, step / 2)
+            return _NormSearch(norms, jnp.max(abs(step)), search.iteration + 1)
 
         start = limit * jnp.minimum(safe_divide(self.radius, self._norm(y)), 1)
-        norms, change, _ = loop(
-            lambda carry: (carry[1] > noise) & (carry[2] < MAX_TURNS),
+        end = loop(
+            lambda search: (search.change > noise) & (search.iteration < MAX_ITERATIONS),
             advance,
-            (start, jnp.full((), jnp.inf, y.dtype), 0),
+            _NormSearch(start, jnp.full((), jnp.inf, y.dtype), 0),
         )
-        return norms, change <= feasibility_tol(y) * jnp.max(limit)
+        return end.norms, end.change <= feasibility_tol(y) * jnp.max(limit)
 
     def _newton(self, norms: Array, y: Array) -> Array:
         """Minimise, over the ℓp ball, a quadratic model of Σ ½ dist(y[i], norms[i] · ℓq ball)²."""
@@ -107,11 +122,11 @@ class GroupBall(ArraySet):
 
         # The slope of ½ dist² is minus the dual norm of y - x, whose gradient is x / norms.
         x = project_lp(y, norms, self.q, one)
-        pull = jnp.sum((y - x) * safe_divide(x, norms), axis=1, keepdims=True)
-        x, speed = jax.jvp(lambda t: project_lp(fixed, t, q, one), (norms,), (norms,))
+        descent = jnp.sum((y - x) * safe_divide(x, norms), axis=1, keepdims=True)
+        x, x_change = jax.jvp(lambda t: project_lp(fixed, t, q, one), (norms,), (norms,))
         curvature = jnp.sum(
-            safe_divide(x, norms) * safe_divide(speed, norms), axis=1, keepdims=True
+            safe_divide(x, norms) * safe_divide(x_change, norms), axis=1, keepdims=True
         )
         curvature = jnp.where(curvature > 0, curvature, 1)
-        target = norms + pull / curvature
+        target = norms + descent / curvature
         return project_lp(target[:, 0], self.radius, self.p, curvature[:, 0])[:, None]

@@ -14,7 +14,7 @@ from fwjax.sets.oracle import UserSet
 
 
 def on_host(function: Callable, result: PyTree, *args: PyTree) -> PyTree:
-    """`function` on NumPy copies of `args`, one instance at a time; it returns like `result`."""
+    """`function` on NumPy copies of `args`, one instance at a time, shaped like `result`."""
     if not is_traced(args):  # a direct call, so that an exception keeps its type
         return jax.tree.map(jnp.asarray, function(*jax.tree.map(np.array, args)))
     args = jax.tree.map(jnp.asarray, args)

@@ -81,6 +81,8 @@ class HullAtoms(Atoms):
 
 
 class HullNumbering(Numbering):
+    """One block, with a weight for each given point."""
+
     decomposes = False
 
     def __init__(self, rows: Array) -> None:

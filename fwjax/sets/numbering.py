@@ -15,7 +15,8 @@ class Numbering:
     on_axes: bool = False
     # The origin is one of the numbered points.
     has_origin: bool = False
-    # x is stored and the weights follow from it, which keeps digits that weights would lose.
+    # The active set stores x and derives the weights from it. In a wide box, x computed from the
+    # weights would be a small difference of large bounds.
     stores_point: bool = False
     # `decompose` finds weights for every feasible point, not only for vertices.
     decomposes: bool = True
@@ -28,7 +29,7 @@ class Numbering:
         raise NotImplementedError
 
     def curvatures(self, diagonal: Array) -> Array:
-        """vᵀ diag(`diagonal`) v for every vertex v, or a stand-in; it only preconditions."""
+        """vᵀ diag(`diagonal`) v for every vertex v, or an estimate: it only preconditions."""
         return self.scores(diagonal**0.5) ** 2
 
     def combine(self, weights: Array) -> Array:

@@ -1,8 +1,12 @@
-"""Polytopes whose oracle is a sort and whose projection is an isotonic regression."""
+"""Polytopes whose oracle is a sort and whose projection is an isotonic regression.
+
+The regression pools adjacent violators, all at once in each pass. See Blondel, Teboul, Berthet and
+Djolonga, "Fast Differentiable Sorting and Ranking".
+"""
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +20,12 @@ from fwjax.sets.array_set import ArraySet, full_like
 from fwjax.sets.base import feasibility_tol
 
 
+class _Pooling(NamedTuple):
+    cuts: Array  # entry i is true where sorted entries i and i + 1 lie in different blocks
+    changed: Array
+    kept: Any = None  # for the ball: which entries have not been set to zero
+
+
 def _descending(values: Array) -> Array:
     return jnp.sort(values.ravel(), descending=True)
 
@@ -26,7 +36,7 @@ def _unsort(values: Array, order: Array, like: Array) -> Array:
 
 
 def _pooled(values: Array, cuts: Array) -> Array:
-    """`values` with each block replaced by its mean. `cuts[i]` parts entry i from entry i + 1."""
+    """`values` with each block replaced by its mean. A block ends at i where `cuts[i]` holds."""
     block = jnp.cumsum(jnp.pad(cuts, (1, 0)), dtype=jnp.int32)
     sums = jax.ops.segment_sum(jnp.stack([values, jnp.ones_like(values)], 1), block, len(values))
     return sums[block, 0] / sums[block, 1]
@@ -88,14 +98,14 @@ class Permutahedron(SortedWeightSet):
         values, weights = y.ravel()[order], self._ranked
         fixed = lax.stop_gradient((values, weights))
 
-        def merge(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            cuts = carry[0]
+        def merge(pooling: _Pooling) -> _Pooling:
+            cuts = pooling.cuts
             fall, allowed = (jnp.diff(_pooled(part, cuts)) for part in fixed)
             violated = cuts & (fall > allowed)
-            return cuts & ~violated, violated.any()
+            return _Pooling(cuts & ~violated, violated.any())
 
-        start = (jnp.ones(y.size - 1, bool), jnp.bool_(True))
-        cuts, _ = loop(lambda carry: carry[1], merge, start)
+        start = _Pooling(jnp.ones(y.size - 1, bool), jnp.bool_(True))
+        cuts = loop(lambda pooling: pooling.changed, merge, start).cuts
         return _unsort(values - _pooled(values, cuts) + _pooled(weights, cuts), order, y)
 
     def _diameter(self, like: Array) -> Array:
@@ -106,6 +116,8 @@ class OrderedWeightBall(SortedWeightSet):
     """{x : Σ wᵢ |x|₍ᵢ₎ ≤ radius}, where the i-th largest weight meets the i-th largest magnitude.
 
     This is the ball of the ordered weighted ℓ1 (SLOPE) norm. `weights` may come in any order.
+    See Zeng and Figueiredo, "The Ordered Weighted ℓ1 Norm: Atomic Formulation, Projections, and
+    Algorithms".
 
     >>> fw.OrderedWeightBall(3.0, [2, 1, 1]).lmo([4, -3, 0]).tolist()
     [-1.0, 1.0, 0.0]
@@ -138,22 +150,21 @@ class OrderedWeightBall(SortedWeightSet):
         sizes, weights = (signs * y).ravel()[order], self._ranked
         problem = (sizes, weights / weights[0], self.radius / weights[0])
 
-        def merge(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            cuts, kept, _ = carry
+        def merge(pooling: _Pooling) -> _Pooling:
+            cuts, kept = pooling.cuts, pooling.kept
             x = _on_face(*lax.stop_gradient(problem), cuts, kept)
             violated = cuts & kept[1:] & (jnp.diff(x) > 0)
             peak = lax.cummax(jnp.where(kept, x, -jnp.inf), reverse=True)
             dropped = kept & (peak < jnp.minimum(x[0], 0))
-            return cuts & ~violated, kept & ~dropped, violated.any() | dropped.any()
+            return _Pooling(cuts & ~violated, violated.any() | dropped.any(), kept & ~dropped)
 
         # Each pass raises the multiplier of the constraint, so no merge is ever undone.
         inside = dot(weights, sizes) <= self.radius
-        start = (jnp.ones(y.size - 1, bool), jnp.ones(y.size, bool), ~inside)
-        cuts, kept, _ = loop(lambda carry: carry[2], merge, start)
-        x = jnp.where(kept, _on_face(*problem, cuts, kept), 0)
-        x = x * safe_divide(
-            self.radius, dot(weights, x)
-        )  # 1, but for the digits that a far y costs
+        start = _Pooling(jnp.ones(y.size - 1, bool), ~inside, jnp.ones(y.size, bool))
+        end = loop(lambda pooling: pooling.changed, merge, start)
+        x = jnp.where(end.kept, _on_face(*problem, end.cuts, end.kept), 0)
+        # This factor is 1 in exact arithmetic. It undoes the rounding error that a far y causes.
+        x = x * safe_divide(self.radius, dot(weights, x))
         return jnp.where(inside, y, signs * _unsort(x, order, y))
 
     def _diameter(self, like: Array) -> Array:

@@ -150,15 +150,15 @@ class Polytope(ArraySet):
             self.bounds,
         )
 
-        def survey(constraints: Constraints) -> np.ndarray:
+        def classify(constraints: Constraints) -> np.ndarray:
             return np.array([program(constraints).verdict == cause for cause in _CAUSES])
 
         constraints = self._constraints((self._shape() or (1,))[0])
         if is_traced(self):
-            faults = on_host(survey, np.zeros(len(_CAUSES), bool), lax.stop_gradient(constraints))
+            faults = on_host(classify, np.zeros(len(_CAUSES), bool), lax.stop_gradient(constraints))
         else:
             _refuse_if_empty(constraints)
-            faults = survey(constraints)
+            faults = classify(constraints)
         for place, message in enumerate(_CAUSES.values()):
             yield require(message, lambda found: ~found, faults[place : place + 1])
 
@@ -178,7 +178,7 @@ class Polytope(ArraySet):
             return vertex.astype(cost.dtype).reshape(cost.shape), np.asarray(error, cost.dtype)
 
         result = (direction, np.zeros((), direction.dtype))
-        # A vertex stays the best under a small change of direction.
+        # A vertex stays the best under a small change of direction, so that derivative is zero.
         return on_host(
             call, result, self._constraints(direction.size), lax.stop_gradient(direction)
         )
@@ -192,10 +192,10 @@ class Polytope(ArraySet):
     def _contains(self, x: Array) -> Array:
         A, b, equal, lower, upper = self._constraints(x.size)
         x = x.ravel()
-        play = feasibility_tol(x) * abs(x) + 8 * epsilon(x) * abs(x).max()
+        margin = feasibility_tol(x) * abs(x) + 8 * epsilon(x) * abs(x).max()
         excess = dot(A, x) - b
-        rows = jnp.where(equal, abs(excess), excess) <= dot(abs(A), play)
-        return rows.all() & jnp.all(jnp.isfinite(x) & (x >= lower - play) & (x <= upper + play))
+        rows = jnp.where(equal, abs(excess), excess) <= dot(abs(A), margin)
+        return rows.all() & jnp.all(jnp.isfinite(x) & (x >= lower - margin) & (x <= upper + margin))
 
     def _project(self, y: Array, steps: Array | None = None) -> Array:
         steps = jnp.ones_like(y) if steps is None else steps
@@ -215,7 +215,8 @@ class Polytope(ArraySet):
         x = jnp.where(at_lower > 0, lower, jnp.where(at_upper > 0, upper, flat))
         free = (1 - at_lower) * (1 - at_upper)  # NaN, as is the result, if the host failed
         if len(b):
-            # `rows` is mixing @ A, scaled, with the digits that this product would lose here.
+            # `rows` equals mixing @ A, scaled, but was computed in float64 on the host. The terms
+            # below that are zero in value add the derivatives in A and x.
             rows += dot(mixing, A - lax.stop_gradient(A)) * free * scale
             shift = free * (x - lax.stop_gradient(x))
             excess = dot(mixing, dot(A, x - shift) - b) + dot(rows, shift / scale)
@@ -224,7 +225,7 @@ class Polytope(ArraySet):
 
     def _diameter(self, like: Array) -> Array:
         def call(constraints: Constraints) -> np.ndarray:
-            return program(constraints).reach.astype(like.dtype)
+            return program(constraints).widths.astype(like.dtype)
 
         return norm(on_host(call, like.ravel(), self._constraints(like.size)))
 

@@ -120,8 +120,10 @@ class Product(Set):
         sizes = [sum(map(jnp.size, jax.tree.leaves(part))) for part in self._parts(like)]
         stacked = ProductNumbering(parts, sizes)
         useful = sum(math.prod(part.shape) for part in parts)
+        # Blocks are padded to one length. Where that would waste much memory, store atoms instead.
         if math.prod(stacked.shape) > max(8 * useful, 2**14):
             return None
+        # If x is stored, every factor must be able to recover its weights from it.
         if stacked.stores_point and not all(part.decomposes for part in parts):
             return None
         return stacked

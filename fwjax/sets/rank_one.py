@@ -19,7 +19,7 @@ from fwjax.sets.spectral import SchattenBall, check_matrix, check_square, has_sp
 
 Matrix = Array | SparseMatrix
 
-SMALL_SIDE = 48  # up to here a dense direction is decomposed at every call
+SMALL_SIDE = 48  # up to here every oracle call decomposes a dense direction in full
 DENSE_SIDE = 4096  # up to here a certificate comes from a dense decomposition
 DENSE_ENTRIES = 2**25  # the largest dense copy of a sparse direction that a certificate makes
 
@@ -29,7 +29,7 @@ def _as_matrix(direction: Any) -> Matrix:
 
 
 def _scaled(matrix: Matrix) -> tuple[Matrix, Array]:
-    """`matrix` over its largest entry, so that its square is in range, and that entry's size."""
+    """`matrix` divided by its largest magnitude, so that squares stay in range, and that size."""
     if isinstance(matrix, SparseMatrix):
         return matrix._replace(values=unit_scale(matrix.values)), jnp.max(abs(matrix.values))
     return unit_scale(matrix), jnp.max(abs(matrix))
@@ -52,11 +52,12 @@ def _top(
 ) -> tuple[Array, ...]:
     """The top eigenvector of `operator`, its value, and how far the true value may lie above it.
 
-    `from_dense` builds the operator's matrix from a dense `matrix`.
+    `from_dense` builds the operator's matrix from a dense `matrix`. `hint` and `known` are the
+    previous atom's vector and its present Rayleigh quotient.
     """
     side = len(hint)
 
-    def tabulated() -> Array:
+    def as_dense() -> Array:
         if not isinstance(matrix, SparseMatrix):
             return from_dense(matrix)
         # A dense product does about 150 terms in the time that a sparse one does one.
@@ -67,7 +68,7 @@ def _top(
     def proven(_: Any) -> tuple[Array, ...]:
         if side > DENSE_SIDE:
             return bound_top(operator, hint, query.step)
-        values, vectors = eigh(tabulated())
+        values, vectors = eigh(as_dense())
         return vectors[:, -1], values[-1], jnp.zeros_like(values[-1])
 
     if side <= SMALL_SIDE and not isinstance(matrix, SparseMatrix):
@@ -155,16 +156,16 @@ class NuclearAtoms(RankOneAtoms):
         matrix, scale = _scaled(_as_matrix(direction))
         hint = self._unit_hint(query, matrix.shape, scale.dtype)
         wide = matrix.shape[0] <= matrix.shape[1]
-        shorten, lengthen = _products(matrix) if wide else _products(matrix)[::-1]
+        to_short_side, to_long_side = _products(matrix) if wide else _products(matrix)[::-1]
         short, value, excess = _top(
             matrix,
-            lambda vector: shorten(lengthen(vector)),
+            lambda vector: to_short_side(to_long_side(vector)),
             lambda dense: dot(dense, dense.T) if wide else dot(dense.T, dense),
             hint.left if wide else hint.right,
             jnp.maximum(-self.score(hint, matrix), 0) ** 2,
             query,
         )
-        long = normalised(lengthen(short))
+        long = normalised(to_long_side(short))
         left, right = (short, long) if wide else (long, short)
         value, radius = jnp.maximum(value, 0), jnp.asarray(self.domain.radius, scale.dtype)
         error = safe_divide(excess, jnp.sqrt(value + excess) + jnp.sqrt(value), excess)

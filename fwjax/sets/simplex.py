@@ -61,6 +61,8 @@ class Simplex(ArraySet):
 
 
 class SimplexNumbering(Numbering):
+    """A block for each simplex, whose weights are its entries of x divided by the radius."""
+
     def __init__(self, domain: Simplex, shape: tuple[int, ...]) -> None:
         self.domain = domain
         self.array_shape = shape if domain.axis is not None else (math.prod(shape),)
@@ -156,8 +158,8 @@ class L1Ball(ArraySet):
 class StarNumbering(Numbering):
     """The points sign · radius · eᵢ for each sign in turn, then the origin.
 
-    In the ℓ1 ball the origin is no vertex, but with it a small x has small weights, and so keeps
-    its digits however loose the constraint.
+    In the ℓ1 ball the origin is no vertex, but without it a small x would be the difference of
+    large weights on opposite vertices, and would lose its digits when the radius is large.
     """
 
     on_axes = has_origin = True

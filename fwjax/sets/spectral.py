@@ -13,7 +13,14 @@ from fwjax.sets.algorithms.matrix_functions import (
     singular_values,
     svd,
 )
-from fwjax.sets.algorithms.p_norm import exponent, lp_gains, lp_norm, lp_reach, project_lp, steepest
+from fwjax.sets.algorithms.p_norm import (
+    exponent,
+    largest_l2_norm,
+    lp_gains,
+    lp_norm,
+    project_lp,
+    steepest,
+)
 from fwjax.sets.algorithms.simplex_projection import project_capped_simplex
 from fwjax.sets.array_set import ArraySet, joined
 from fwjax.sets.base import feasibility_tol
@@ -76,7 +83,7 @@ class SchattenBall(ArraySet):
         # Each zero singular value is computed as rounding noise, and these add up.
         spread = float(min(x.shape)) ** (1 / p)
         limit = radius * (1 + feasibility_tol(x) + epsilon(x) * spread)
-        # The Frobenius norm spares the usual start, zero, a decomposition.
+        # A bound by the Frobenius norm accepts the usual start, zero, without a decomposition.
         surely = norm(x) * jnp.maximum(spread / min(x.shape) ** 0.5, 1) <= radius
         return when(~surely, lambda _: lp_norm(singular_values(x), p)[0] <= limit, surely)
 
@@ -84,11 +91,14 @@ class SchattenBall(ArraySet):
         return map_singular_values(_onto_lp_ball, y, self.radius, self.p)
 
     def _diameter(self, like: Array) -> Array:
-        return 2 * self.radius * lp_reach(min(like.shape), self.p)
+        return 2 * self.radius * largest_l2_norm(min(like.shape), self.p)
 
 
 def _filled(size: int, k: Array) -> Array:
-    """Ones, the fraction of k, then zeros; NaN if k does not fit. One entry follows k."""
+    """Ones, the fractional part of k, then zeros; NaN if k exceeds `size`.
+
+    Exactly one entry has a derivative in k, also where k is whole.
+    """
     places = jnp.arange(size, dtype=k.dtype)
     last = jnp.minimum(jnp.floor(k), size - 1)
     return jnp.where(places == last, k - last, places < last) * jnp.where(k <= size, 1, jnp.nan)

@@ -42,13 +42,16 @@ def _power_of_two(values: Any) -> Any:
 
 
 class Program:
-    """Constraints in units that suit absolute tolerances, and what one LP tells about them."""
+    """Constraints, rescaled to suit HiGHS's absolute tolerances, and whether they are compact.
+
+    HiGHS is described in Huangfu and Hall, "Parallelizing the Dual Revised Simplex Method".
+    """
 
     def __init__(self, given: Constraints) -> None:
         A, b, lower, upper = (np.asarray(v, float) for v in given[:2] + given[3:])
         # Rows that repeat each other agree only to the precision that they came in.
         self.tolerance = max(10 * TIGHTEST, 16 * float(np.finfo(given.A.dtype).eps))
-        self.reach = np.full(len(lower), np.nan)  # no two points differ by more, in any coordinate
+        self.widths = np.full(len(lower), np.nan)  # a bound on the set's width in each coordinate
         self.verdict = Verdict.UNKNOWN
         if not (np.isfinite(A).all() and np.isfinite(b).all()) or np.isnan([lower, upper]).any():
             return
@@ -73,7 +76,7 @@ class Program:
             "b_eq": self.b[self.equal],
             "bounds": np.column_stack([self.lower, self.upper]),
         }
-        self.verdict = self._survey(A)
+        self.verdict = self._classify(A)
 
     def _solve(self, cost: np.ndarray) -> Any:
         for presolve, tolerance in ((True, TIGHTEST), (False, self.tolerance)):
@@ -87,8 +90,11 @@ class Program:
                 break
         return result
 
-    def _survey(self, A: np.ndarray) -> Verdict:
-        """The set is bounded if the sum of all slacks is, and no line leaves them all unchanged."""
+    def _classify(self, A: np.ndarray) -> Verdict:
+        """Decide by one linear program whether the set is compact, and bound its widths.
+
+        It is bounded if the sum of all slacks is, and no direction leaves every slack unchanged.
+        """
         has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
         cost = A[~self.equal].sum(0) + has_upper - has_lower
         result = self._solve(cost)
@@ -101,18 +107,18 @@ class Program:
         slacks = [result.slack, (x - self.lower)[has_lower & ~has_upper]]
         slacks.append((self.upper - x)[has_upper & ~has_lower])
         total = abs(np.concatenate(slacks)).sum()
-        reach = np.where(has_lower & has_upper, self.upper - self.lower, total)
+        widths = np.where(has_lower & has_upper, self.upper - self.lower, total)
         if free.any():
             lengths = _power_of_two(abs(A[:, free]).max(0, initial=0))
             columns = A[:, free] / lengths
             if len(A) < free.sum() or np.linalg.matrix_rank(columns) < free.sum():
                 return Verdict.UNBOUNDED
-            swing = total * ~self.equal + abs(A[:, ~free]) @ reach[~free]
-            reach[free] = abs(np.linalg.pinv(columns)) @ swing / lengths
-        self.reach = reach * self.unit
+            row_widths = total * ~self.equal + abs(A[:, ~free]) @ widths[~free]
+            widths[free] = abs(np.linalg.pinv(columns)) @ row_widths / lengths
+        self.widths = widths * self.unit
         return Verdict.COMPACT
 
-    def nearest_miss(self) -> np.ndarray:
+    def least_violating_point(self) -> np.ndarray:
         """A point within the bounds whose violations of the rows have the least sum, or NaN."""
         count, size = self.A.shape
         excess = sparse.eye_array(count, format="csr")
@@ -134,7 +140,7 @@ class Program:
         factor t ≥ 1 about a feasible point, and the sum of the slacks, each counted up to 1, is
         maximised. A large enough t brings every slack that can be positive up to 1.
         """
-        size = len(self.reach)
+        size = len(self.widths)
         if self.verdict != Verdict.COMPACT:
             return np.full(size, np.nan)
         unit_rows = sparse.eye_array(size, format="csr")
@@ -144,7 +150,7 @@ class Program:
         count, equalities = len(h), self.A[self.equal]
         slack = np.maximum(h - G @ self.feasible_point, 0)
         # Each slack is measured against its range, so that none is lost in the rounding of x.
-        ranges = np.clip(abs(G) @ (self.reach / self.unit), 1e-6, 1e6)
+        ranges = np.clip(abs(G) @ (self.widths / self.unit), 1e-6, 1e6)
         # The variables are t·(x − feasible_point), the counted slacks, and t.
         result = optimize.linprog(
             np.concatenate([np.zeros(size), -np.ones(count), [0]]),
@@ -176,12 +182,12 @@ class Program:
         if np.any(violation > self.tolerance * (1 + abs(self.A) @ abs(x))):
             return failure
         # Weak duality holds for any multipliers of the right sign, whatever HiGHS neglected.
-        prices = np.empty(len(self.b))
-        prices[~self.equal] = np.maximum(-result.ineqlin.marginals, 0)
-        prices[self.equal] = -result.eqlin.marginals
-        reduced = cost + prices @ self.A
-        room = np.where(reduced > 0, x - self.lower, self.upper - x)
-        error = prices @ slack + abs(reduced) @ np.minimum(room, self.reach / self.unit)
+        multipliers = np.empty(len(self.b))
+        multipliers[~self.equal] = np.maximum(-result.ineqlin.marginals, 0)
+        multipliers[self.equal] = -result.eqlin.marginals
+        reduced = cost + multipliers @ self.A
+        to_bound = np.where(reduced > 0, x - self.lower, self.upper - x)
+        error = multipliers @ slack + abs(reduced) @ np.minimum(to_bound, self.widths / self.unit)
         return x * self.unit, max(error, 0) / COST_SCALE * self.unit * size
 
     def face(self, y: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -209,9 +215,9 @@ class Program:
             left, values, right = linalg.svd(G[equal])
             x = x - (G[equal] @ x - h[equal]) @ left[:, :rank] / values[:rank] @ right[:rank]
             basis = right[rank:].T
-        # Opposed rows can cross by rounding, so each gets a little room.
-        room = h - G @ x + 4 * precision * abs(h) + noise
-        step = _least_distance(G[unequal] @ basis, room[unequal])
+        # Opposed rows can cross by rounding, so each is relaxed a little.
+        slack = h - G @ x + 4 * precision * abs(h) + noise
+        step = _least_distance(G[unequal] @ basis, slack[unequal])
         x = x + basis @ step
         if np.isfinite(x).all():
             margin = 100 * (noise + 1e-14 * abs(x).max()) + 16 * precision * (abs(G) @ abs(x))
@@ -245,7 +251,7 @@ def orthonormal_rows(A: np.ndarray, tight: np.ndarray, scale: np.ndarray) -> tup
 
 
 def _least_distance(G: np.ndarray, h: np.ndarray) -> np.ndarray:
-    """The shortest d with G d ≤ h, by Lawson and Hanson's non-negative least squares."""
+    """The shortest d with G d ≤ h, as in Lawson and Hanson, "Solving Least Squares Problems"."""
     scale = -h.min(initial=0)
     if scale == 0 or G.shape[1] == 0:
         return np.zeros(G.shape[1])
@@ -265,12 +271,13 @@ def least_violation(given: Constraints) -> float:
     """The least sum, over points within the bounds, of what the rows miss by; NaN if unknown."""
     if given.has_empty_bounds():
         return np.nan
-    excess = given.A @ program(given).nearest_miss() - given.b
+    excess = given.A @ program(given).least_violating_point() - given.b
     return float(np.where(given.equal, abs(excess), np.maximum(excess, 0)).sum())
 
 
 @functools.lru_cache(maxsize=256)
 def _slot(digest: bytes) -> list[Program]:
+    """A list, at first empty, in which `program` keeps the program with this digest."""
     return []
 
 

@@ -1,4 +1,8 @@
-"""The top eigenvector of a symmetric operator, by Lanczos's method with reorthogonalisation."""
+"""The top eigenvector of a symmetric operator, by Lanczos's method with reorthogonalisation.
+
+See Parlett, "The Symmetric Eigenvalue Problem", and for random starts Kuczyński and Woźniakowski,
+"Estimating the Largest Eigenvalue by the Power and Lanczos Algorithms with a Random Start".
+"""
 
 import math
 from collections.abc import Callable
@@ -14,8 +18,8 @@ from fwjax._support.numerics import dot, epsilon, normalised, pseudo_random, saf
 Operator = Callable[[Array], Array]
 
 BASIS = 32  # vectors kept before a restart
-STRIDE = 4  # products between two looks at the residual
-MAX_LOOKS = 64
+STRIDE = 4  # products between two checks of the residual
+MAX_CHECKS = 64
 LONG_RUN = 400  # products in the run that bounds the top value
 FAILURE = 1e-6  # the share of random starts for which that bound may be wrong
 
@@ -26,7 +30,7 @@ class Lanczos(NamedTuple):
     basis: Array
     diagonal: Array
     couplings: Array  # entry j joins vectors j and j + 1
-    turns: Array  # the products taken
+    length: Array  # the number of vectors whose product has been taken
     invariant: Array  # the basis spans an invariant subspace, to rounding
 
     @property
@@ -42,65 +46,74 @@ def _begin(start: Array, capacity: int) -> Lanczos:
 
 
 def _extend(operator: Operator, run: Lanczos, products: int) -> Lanczos:
-    end = jnp.minimum(run.turns + products, len(run.diagonal))
+    end = jnp.minimum(run.length + products, len(run.diagonal))
 
     def step(run: Lanczos) -> Lanczos:
-        image = operator(run.basis[run.turns])
+        image = operator(run.basis[run.length])
         overlaps = dot(run.basis, image)
         image -= dot(overlaps, run.basis)
         image -= dot(dot(run.basis, image), run.basis)
         coupling = jnp.sqrt(jnp.sum(image**2))
         return Lanczos(
-            run.basis.at[run.turns + 1].set(safe_divide(image, coupling)),
-            run.diagonal.at[run.turns].set(overlaps[run.turns]),
-            run.couplings.at[run.turns].set(coupling),
-            run.turns + 1,
+            run.basis.at[run.length + 1].set(safe_divide(image, coupling)),
+            run.diagonal.at[run.length].set(overlaps[run.length]),
+            run.couplings.at[run.length].set(coupling),
+            run.length + 1,
             ~(coupling > epsilon(image) * jnp.max(abs(overlaps))),
         )
 
-    return loop(lambda run: (run.turns < end) & ~run.invariant, step, run)
+    return loop(lambda run: (run.length < end) & ~run.invariant, step, run)
 
 
 def _ritz(run: Lanczos) -> tuple[Array, Array, Array]:
-    """The Ritz values, rising, of which the last `turns` are real; the top vector; its residual."""
+    """The Ritz values, rising, after padding for unused places; the top vector; its residual."""
     places = jnp.arange(len(run.diagonal))
     below = jnp.where(run.scale > 0, -3 * run.scale, -1)
-    couplings = jnp.where(places + 1 < run.turns, run.couplings, 0)[:-1]
-    matrix = jnp.diag(jnp.where(places < run.turns, run.diagonal, below)) + jnp.diag(couplings, -1)
+    couplings = jnp.where(places + 1 < run.length, run.couplings, 0)[:-1]
+    matrix = jnp.diag(jnp.where(places < run.length, run.diagonal, below)) + jnp.diag(couplings, -1)
     values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
-    residual = abs(run.couplings[run.turns - 1] * vectors[run.turns - 1, -1])
+    residual = abs(run.couplings[run.length - 1] * vectors[run.length - 1, -1])
     return values, normalised(dot(vectors[:, -1], run.basis[:-1])), residual
+
+
+class _Estimate(NamedTuple):
+    run: Lanczos
+    vector: Array
+    value: Array
+    residual: Array
+    running: Array
+    checks: Any
 
 
 def estimate_top(operator: Operator, hint: Array, known: Array, wanted: Any) -> tuple[Array, ...]:
     """A unit vector, its Rayleigh quotient and its residual, which estimates the error.
 
-    `known` is the value that the previous atom has now. After a line search towards that atom, the
-    lead over it is the Frank-Wolfe gap, so a residual well below the lead is accurate enough at
-    every stage of a solve. Nothing runs unless `wanted`.
+    `known` is the Rayleigh quotient of the previous atom. After a line search towards that atom,
+    the top value exceeds it by the Frank-Wolfe gap, so a residual well below that difference is
+    accurate enough at every stage of a solve. Nothing runs unless `wanted`.
     """
     size, eps = len(hint), epsilon(hint)
     capacity = min(BASIS, size)
     start = normalised(hint) + 0.1 * normalised(pseudo_random(size, hint.dtype) - 0.5)
-    roughest = jnp.where(jnp.any(hint != 0), 1e-2, 1e-4)
+    max_tolerance = jnp.where(jnp.any(hint != 0), 1e-2, 1e-4)
 
-    def look(carry: tuple) -> tuple:
-        run, (vector, _, _), _, looks = carry
+    def improve(estimate: _Estimate) -> _Estimate:
         # A full basis restarts from its best vector.
-        full = run.turns == capacity
-        run = select(full, _begin(vector, capacity), run)
+        full = estimate.run.length == capacity
+        run = select(full, _begin(estimate.vector, capacity), estimate.run)
         run = _extend(operator, run, STRIDE)
         values, vector, residual = _ritz(run)
-        enough = jnp.minimum((values[-1] - known) / 10, roughest * run.scale)
-        going = (residual > jnp.maximum(enough, 2 * eps * run.scale)) & ~run.invariant
-        return run, (vector, values[-1], residual), going, looks + 1
+        enough = jnp.minimum((values[-1] - known) / 10, max_tolerance * run.scale)
+        running = (residual > jnp.maximum(enough, 2 * eps * run.scale)) & ~run.invariant
+        return _Estimate(run, vector, values[-1], residual, running, estimate.checks + 1)
 
     zero = jnp.zeros((), hint.dtype)
-    return loop(
-        lambda carry: carry[2] & (carry[3] < MAX_LOOKS),
-        look,
-        (_begin(start, capacity), (start, zero, zero), jnp.asarray(wanted), 0),
-    )[1]
+    end = loop(
+        lambda estimate: estimate.running & (estimate.checks < MAX_CHECKS),
+        improve,
+        _Estimate(_begin(start, capacity), start, zero, zero, jnp.asarray(wanted), 0),
+    )
+    return end.vector, end.value, end.residual
 
 
 def bound_top(operator: Operator, like: Array, seed: Array) -> tuple[Array, ...]:
@@ -116,7 +129,7 @@ def bound_top(operator: Operator, like: Array, seed: Array) -> tuple[Array, ...]
     start = jax.random.normal(jax.random.key(seed), (size,), like.dtype)
     run = _extend(operator, _begin(start, capacity), capacity)
     values, vector, _ = _ritz(run)
-    taken = jnp.arange(capacity) < run.turns
+    taken = jnp.arange(capacity) < run.length
     depths = values[-1] - values[::-1]
     target = math.log(size**0.5 / FAILURE) + jnp.sum(jnp.where(taken, jnp.log(run.couplings), 0))
     # Margins in steps of 9%, from rounding to well beyond the operator's norm.

@@ -1,7 +1,9 @@
 """Projections that act on a matrix's spectrum, with derivatives that survive repeated values.
 
-A `rule` maps the spectrum and some parameters to the new spectrum and to the gains: the D in its
-Jacobian, which is diag(D) less a rank-one term. Gains are the limits of the divided differences.
+A `rule` maps the spectrum and some parameters to the new spectrum and to its *gains*. The rule's
+Jacobian is a diagonal matrix less a term of rank one, and the gains are that diagonal. The matrix's
+derivative needs the divided differences (new[i] − new[j]) / (old[i] − old[j]), which tend to the
+gains where two old values meet. See Lewis and Sendov, "Twice Differentiable Spectral Functions".
 """
 
 from collections.abc import Callable
@@ -82,15 +84,17 @@ def _map_singular_values_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tup
     wide = primals[0].shape[0] < primals[0].shape[1]
     matrix, dmatrix = (primals[0].T, tangents[0].T) if wide else (primals[0], tangents[0])
     left, old, right = svd(matrix)
-    # A rule's slope can be very different at zero and at the noise that stands for zero.
+    # A zero singular value is computed as rounding noise, where a rule's slope may be far off.
     old = jnp.where(old <= 4 * epsilon(old) * old[0], 0, old)
     image = dot(dmatrix, right.T)
     change = dot(left.T, image)
     new, dnew, gains = jax.jvp(
         rule, (old, *primals[1:]), (change.diagonal(), *tangents[1:]), has_aux=True
     )
-    stretch, turn = _divided(new, old, gains, -1), _divided(new, old, gains, 1)
-    core = _with_diagonal(stretch * symmetric(change) + turn * (change - change.T) / 2, dnew)
-    beyond = (image - dot(left, change)) * turn.diagonal()  # outside the span of `left`
+    for_symmetric, for_skew = _divided(new, old, gains, -1), _divided(new, old, gains, 1)
+    core = _with_diagonal(
+        for_symmetric * symmetric(change) + for_skew * (change - change.T) / 2, dnew
+    )
+    beyond = (image - dot(left, change)) * for_skew.diagonal()  # outside the span of `left`
     x, dx = dot(left * new, right), dot(dot(left, core) + beyond, right)
     return (x.T, dx.T) if wide else (x, dx)

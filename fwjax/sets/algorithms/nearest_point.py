@@ -1,4 +1,7 @@
-"""Projection on the convex hull of some points."""
+"""Projection on the convex hull of some points.
+
+After Wolfe, "Finding the Nearest Point in a Polytope".
+"""
 
 from typing import NamedTuple
 
@@ -12,13 +15,13 @@ from fwjax.sets.base import feasibility_tol
 
 
 class Corral(NamedTuple):
-    """Affinely independent rows, in a buffer, and a convex combination of them."""
+    """Wolfe's name for affinely independent points with a convex combination of them."""
 
-    rows: Array
-    used: Array
+    rows: Array  # a buffer of the points' indices
+    used: Array  # which places of the buffer are in the corral
     weights: Array
     done: Array
-    turns: Array
+    iteration: Array
 
 
 def _affine_weights(points: Array, used: Array, y: Array) -> Array:
@@ -28,9 +31,9 @@ def _affine_weights(points: Array, used: Array, y: Array) -> Array:
     is_base = jnp.arange(size) == base
     free = used & ~is_base
     edges = jnp.where(free[:, None], points - points[base], 0)
-    # Least squares by QR, with the target as a last column and a unit row for each idle unknown.
-    idle = jnp.eye(size, size + 1, dtype=y.dtype) * ~free[:, None]
-    system = jnp.concatenate([jnp.column_stack([edges.T, y - points[base]]), idle])
+    # Least squares by QR, with the target as a last column. Unit rows fix unused weights at 0.
+    padding = jnp.eye(size, size + 1, dtype=y.dtype) * ~free[:, None]
+    system = jnp.concatenate([jnp.column_stack([edges.T, y - points[base]]), padding])
     r = jnp.linalg.qr(system, mode="r")
     weights = jnp.where(free, solve_triangular(r[:size, :size], r[:size, size]), 0)
     return jnp.where(is_base, 1 - weights.sum(), weights)
@@ -42,12 +45,12 @@ def _nearest(rows: Array, y: Array, tolerance: Array) -> Array:
     slots = jnp.arange(size)
 
     def advance(corral: Corral) -> Corral:
-        index, used, weights = corral[:3]
+        index, used, weights = corral.rows, corral.used, corral.weights
         target = _affine_weights(rows[index], used, y)
         blocking = used & ~(target > 0)
-        reach = jnp.where(blocking, safe_divide(weights, weights - target), 1)
-        blocked, length = blocking.any(), reach.min()
-        used &= ~(blocking & (reach == length))
+        max_steps = jnp.where(blocking, safe_divide(weights, weights - target), 1)
+        blocked, length = blocking.any(), max_steps.min()
+        used &= ~(blocking & (max_steps == length))
         weights = jnp.where(used, weights + length * jnp.nan_to_num(target - weights), 0)
 
         point = dot(weights, rows[index])
@@ -55,24 +58,24 @@ def _nearest(rows: Array, y: Array, tolerance: Array) -> Array:
         best = argmin(-gains)
         optimal = ~(gains[best] > tolerance) | used.all() | jnp.any(used & (index == best))
         enters = ~blocked & ~optimal & (slots == first_true(~used))
-        # A row that leaves as soon as it enters gains only rounding error.
+        # If a row leaves as soon as it enters, only rounding error made it look useful.
         done = jnp.where(blocked, length == 0, optimal)
         return Corral(
-            jnp.where(enters, best, index), used | enters, weights, done, corral.turns + 1
+            jnp.where(enters, best, index), used | enters, weights, done, corral.iteration + 1
         )
 
     index = jnp.full(size, argmin(jnp.sum(rows * (rows - 2 * y), axis=1)))
     start = Corral(index, slots == 0, (slots == 0).astype(y.dtype), jnp.bool_(False), jnp.int32(0))
-    end = loop(lambda c: ~c.done & (c.turns < 100 + 50 * size), advance, start)
+    end = loop(lambda c: ~c.done & (c.iteration < 100 + 50 * size), advance, start)
     return jnp.where(end.done, dot(end.weights, rows[end.rows]), jnp.nan)
 
 
 def project_hull(y: Array, rows: Array) -> Array:
-    """The projection of the vector `y`, with the derivatives of that on its whole face."""
+    """The projection of the vector `y`, with the derivatives of the projection on its face."""
     origin = lax.stop_gradient(rows.mean(0))
     extent = lax.stop_gradient(abs(rows - origin).max())
     scale = jnp.where(extent > 0, extent, 1)
-    # Rows far from the origin are flat only to the digits that their offset leaves.
+    # Rows far from the origin lose digits when centred, so their faces need a wider tolerance.
     noise = feasibility_tol(y) * (1 + abs(origin).max() / scale / 16)
     y, rows = (y - origin) / scale, (rows - origin) / scale
 

@@ -9,6 +9,7 @@ subtracted from y without changing x, which keeps the digits that matter. With `
 such constant, but derivatives of a solve ask only for y = x − steps·∇f, which is near the set.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,35 +33,33 @@ def _with_sum(y: Array, steps: Array, free: Array, total: Number) -> Array:
     return y - excess * safe_divide(steps, free_steps)
 
 
-def project_simplex(
-    y: Array, radius: Number, steps: Array | None = None, refine: bool = False
-) -> Array:
-    """Project on {x ≥ 0 : Σx = radius} along the last axis, in a few passes and with no sort.
+def find_support(on_face: Callable[[Array], Array], candidates: Array, largest: Array) -> Array:
+    """The support of a projection on a simplex, in a few passes and with no sort.
 
-    Project on the affine hull of the support, drop the entries that are not positive, and repeat
-    (Michelot, "A Finite Algorithm for Finding the Projection of a Point onto the Canonical Simplex
-    of Rⁿ"). `refine` corrects the sum a second time, which a far y needs if there are `steps`.
+    `on_face(support)` projects on the affine hull of a face. Drop the entries that it does not
+    leave positive, and repeat (Michelot, "A Finite Algorithm for Finding the Projection of a Point
+    onto the Canonical Simplex of Rⁿ"). The `largest` entries always stay, or a radius of zero would
+    empty the support.
     """
+
+    def shrink(search: _Search) -> _Search:
+        kept = search.support & ((on_face(search.support) > 0) | largest)
+        return _Search(kept, jnp.any(kept != search.support))
+
+    return loop(lambda search: search.changed, shrink, _Search(candidates, jnp.bool_(True))).support
+
+
+def project_simplex(y: Array, radius: Number, steps: Array | None = None) -> Array:
+    """Project on {x ≥ 0 : Σx = radius} along the last axis."""
     if steps is None:
         y, steps = y - lax.stop_gradient(jnp.max(y, axis=-1, keepdims=True)), jnp.ones_like(y)
         largest, candidates = y == 0, y >= -radius
     else:
         largest = argmin(lax.stop_gradient(-y / steps))[..., None] == jnp.arange(y.shape[-1])
         candidates = jnp.ones(y.shape, bool)
-
-    def on_face(y: Array, radius: Number, support: Array) -> Array:
-        x = _with_sum(y, steps, support, radius)
-        return _with_sum(x, steps, support, radius) if refine else x
-
-    fixed = lax.stop_gradient((y, radius))
-
-    def shrink(search: _Search) -> _Search:
-        # The largest entry always stays, or a radius of zero would empty the support.
-        kept = search.support & ((on_face(*fixed, search.support) > 0) | largest)
-        return _Search(kept, jnp.any(kept != search.support))
-
-    end = loop(lambda search: search.changed, shrink, _Search(candidates, jnp.bool_(True)))
-    return jnp.where(end.support, on_face(y, radius, end.support), 0)
+    fixed, budget = lax.stop_gradient((y, radius))
+    support = find_support(lambda face: _with_sum(fixed, steps, face, budget), candidates, largest)
+    return jnp.where(support, _with_sum(y, steps, support, radius), 0)
 
 
 def project_sub_simplex(y: Array, radius: Number, steps: Array | None = None) -> Array:

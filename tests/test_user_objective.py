@@ -208,6 +208,17 @@ def test_built_in_objectives_have_the_public_methods(f):
     assert_allclose(steps, [0.3, 0.1])
 
 
+def test_a_field_may_be_named_value():
+    class Weighted(fw.Objective):
+        value: jax.Array
+        weight: float
+
+        def __call__(self, x):
+            return self.weight * self.value @ x
+
+    assert_allclose(Weighted(TARGET, 2.0).value_and_grad(START)[1], 2 * TARGET)
+
+
 def broken(**methods):
     return type("Broken", (fw.Objective,), methods)()
 

@@ -1,5 +1,7 @@
 """`Objective`, which users subclass, and `BuiltIn`, from which the solver gets a `Model`."""
 
+import dataclasses
+import inspect
 from typing import Any
 
 import jax
@@ -33,6 +35,13 @@ class Objective(Module):
     >>> fw.minimize(f, fw.Simplex(), jnp.array([1.0, 0.0]), method=fw.FrankWolfe()).x.tolist()
     [0.75, 0.25]
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        # A subclass that writes `__call__` may have a field named `value`. A dataclass would take
+        # the inherited method for that field's default.
+        if "value" in inspect.get_annotations(cls) and "value" not in vars(cls):
+            cls.value = dataclasses.field()  # type: ignore[method-assign]
+        super().__init_subclass__(**options)
 
     def __call__(self, x: PyTree) -> Array:
         """f(x), the same as `value(x)`."""
@@ -136,7 +145,7 @@ def overrides(objective: Objective, method: str) -> bool:
 def value_of(objective: Objective, x: PyTree) -> Array:
     """f(x) by `value` or by `__call__`, whichever the more derived class defines."""
     order = type(objective).__mro__.index
-    by_call = order(_definer(objective, "__call__")) < order(_definer(objective, "value"))
+    by_call = order(_definer(objective, "__call__")) <= order(_definer(objective, "value"))
     return objective(x) if by_call else objective.value(x)
 
 

@@ -25,7 +25,7 @@ class Smoothness(enum.IntEnum):
 
     GRADIENT = 1  # f has a gradient on the set
     HESSIAN = 2  # it has a Hessian too, though that may be infinite on the set's boundary
-    EVERYWHERE = 3  # f, its gradient and its Hessian are finite everywhere, also outside the set
+    EVERYWHERE = 3  # the model's f, gradient and Hessian are finite everywhere, even off the set
     QUADRATIC = 4  # the Hessian is constant
 
 

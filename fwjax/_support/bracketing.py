@@ -16,18 +16,20 @@ class Interval(NamedTuple):
     high: Array
 
 
-def log_bisect(is_below: Test, low: Array, high: Array, halvings: int) -> Interval:
-    """Narrow [low, high] around the point where `is_below` stops holding, at geometric means.
+def bisect(
+    is_below: Test, low: Array, high: Array, halvings: int, geometric: bool = False
+) -> Interval:
+    """Narrow [low, high] around the point where `is_below` stops holding.
 
-    Both ends must be positive. This suits a point whose order of magnitude is unknown.
+    If `geometric`, both ends must be positive, and each trial is their geometric mean. That suits a
+    point whose order of magnitude is unknown.
     """
 
     def halve(_: Array, interval: Interval) -> Interval:
-        middle = jnp.sqrt(interval.low) * jnp.sqrt(interval.high)
+        low, high = interval
+        middle = jnp.sqrt(low) * jnp.sqrt(high) if geometric else (low + high) / 2
         below = is_below(middle)
-        return Interval(
-            jnp.where(below, middle, interval.low), jnp.where(below, interval.high, middle)
-        )
+        return Interval(jnp.where(below, middle, low), jnp.where(below, high, middle))
 
     return repeat(halvings, halve, Interval(low, high))
 

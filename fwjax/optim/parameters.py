@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax._support.arrays import as_array, as_real
-from fwjax._support.bracketing import log_bisect
+from fwjax._support.bracketing import bisect
 from fwjax._support.control import when
 from fwjax._support.module import PyTree, is_traced, positive
 from fwjax.optim.trees import Leaf, check_domain, match
@@ -95,5 +95,7 @@ def _least_radius(build: Callable, x: Array) -> Array:
         return jnp.all(build(radius).contains(x))
 
     size = jnp.max(abs(x))
-    radius = log_bisect(lambda r: ~contains(r), size * 2.0**-40, size * 2.0**40, 28).high
+    radius = bisect(
+        lambda r: ~contains(r), size * 2.0**-40, size * 2.0**40, 28, geometric=True
+    ).high
     return jnp.where(contains(radius), radius, jnp.nan)

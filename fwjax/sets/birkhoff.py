@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 from optax.assignment import hungarian_algorithm
 
-from fwjax._support.bracketing import log_bisect
+from fwjax._support.bracketing import bisect
 from fwjax._support.control import loop
 from fwjax._support.module import PyTree, Record, static
 from fwjax._support.numerics import dot, epsilon, unit_scale
@@ -180,7 +180,7 @@ def _support(y: Array) -> Array:
 
         # The dual is piecewise quadratic, so the best step can be far longer or shorter than 1.
         shortest, longest = jnp.asarray(2.0**-24, y.dtype), jnp.asarray(2.0**24, y.dtype)
-        moved = shifted - log_bisect(is_falling, shortest, longest, 22).high * move
+        moved = shifted - bisect(is_falling, shortest, longest, 22, geometric=True).high * move
         return _DualSearch(moved, abs(excess(moved)).max(), search.iteration + 1)
 
     start, tolerance = -_reduced(-lax.stop_gradient(y)) + 1 / side, feasibility_tol(y)

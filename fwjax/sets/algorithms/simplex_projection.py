@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax._support.bracketing import largest_float, ranked
+from fwjax._support.bracketing import bisect, largest_float, ranked
 from fwjax._support.control import loop
 from fwjax._support.module import Number
 from fwjax._support.numerics import argmin, epsilon, safe_divide
@@ -81,37 +81,58 @@ def project_capped_simplex(
 
     Also returns which entries follow small changes of y. At a vertex none does.
     """
-    shape, eps, euclidean = y.shape, epsilon(y), steps is None
-    y, steps = y.ravel(), jnp.ones(y.size, y.dtype) if steps is None else steps.ravel()
+    shape, y = y.shape, y.ravel()
     fixed, budget, limit = lax.stop_gradient((y, total, cap))
-    if euclidean:
+    if steps is None:
         # Measured from this entry, τ lies between −cap and 0.
         pivot = ranked(fixed, count_at_cap(safe_divide(budget, limit), y.size))
-        y, fixed = y - pivot, fixed - pivot
-
-    def reaches_total(multiplier: Array) -> Array:
-        enough = jnp.sum(jnp.clip(fixed - steps * multiplier, 0, limit)) >= budget
-        return enough & (multiplier <= 0) if euclidean else enough
-
-    shifted = fixed - steps * largest_float(reaches_total, y.dtype)
-    # An entry within rounding of a bound counts as being at that bound.
-    free = (shifted > 4 * eps * abs(fixed)) & (shifted < limit - 4 * eps * limit)
-    capped = ~free & ~(shifted < limit / 2)
-    # At a vertex one entry must still follow the total: the next to leave its cap, if any is there.
-    order = jnp.where(capped.any(), jnp.where(capped, fixed - limit, jnp.inf), -fixed) / steps
-    follows_total = jnp.where(free.any(), free, jnp.arange(y.size) == argmin(order))
-    at_bounds = jnp.where(capped & ~follows_total, cap, 0)
-    rest = total - at_bounds.sum()
-    if euclidean:
-        # Rounding in the sum can lift tied entries off a bound together, though none can move.
-        margin = 4 * eps * budget
-        moves = jnp.any(free & (shifted > margin) & (shifted < limit - margin))
-        y, follows_y = jnp.where(moves, y, fixed), free & moves
+        face = _face_near_zero(fixed - pivot, budget, limit)
+        y = jnp.where(face.is_vertex, fixed, y) - pivot
     else:
-        follows_y = free
+        face = _face_at_any_scale(fixed, budget, limit, steps.ravel())
+    at_bounds = jnp.where(face.capped, cap, 0)
+    flat_steps = jnp.ones_like(y) if steps is None else steps.ravel()
     x = jnp.where(
-        follows_total, _with_sum(jnp.where(free, y, 0), steps, follows_total, rest), at_bounds
+        face.free, _with_sum(y, flat_steps, face.free, total - at_bounds.sum()), at_bounds
     )
-    if euclidean:
+    if steps is None:
         x += lax.stop_gradient(jnp.clip(x, 0, cap) - x)
-    return x.reshape(shape), follows_y.reshape(shape)
+    return x.reshape(shape), (face.free & ~face.is_vertex).reshape(shape)
+
+
+class _Face(NamedTuple):
+    free: Array  # never empty: at a vertex, some entry at a bound must still follow the total
+    capped: Array
+    is_vertex: Array
+
+
+def _reaches(total: Array, shifted: Array, cap: Array) -> Array:
+    return jnp.sum(jnp.clip(shifted, 0, cap)) >= total
+
+
+def _face_near_zero(y: Array, total: Array, cap: Array) -> _Face:
+    """The face for equal steps and τ in [−cap, 0], where a pass for each digit is enough."""
+    low, high = bisect(
+        lambda tau: _reaches(total, y - tau, cap),
+        -jnp.minimum(cap, total),
+        jnp.zeros_like(total),
+        jnp.finfo(y.dtype).nmant + 1,
+    )
+    capped = y - cap > high
+    # At a vertex, tied entries touch a bound together and yet cannot trade with each other.
+    margin = 4 * epsilon(y) * total
+    inner = (y - high > margin) & (y - low < cap - margin)
+    return _Face((y >= low) & ~capped, capped, ~inner.any())
+
+
+def _face_at_any_scale(y: Array, total: Array, cap: Array, steps: Array) -> _Face:
+    """The face for unequal steps, where τ may have any magnitude."""
+    shifted = y - steps * largest_float(lambda tau: _reaches(total, y - steps * tau, cap), y.dtype)
+    # An entry within rounding of a bound counts as being at that bound.
+    eps = epsilon(y)
+    inner = (shifted > 4 * eps * abs(y)) & (shifted < cap - 4 * eps * cap)
+    capped = ~inner & ~(shifted < cap / 2)
+    # At a vertex, free the next entry to leave its cap or, if none is capped, the next to leave 0.
+    first = argmin(jnp.where(capped.any(), jnp.where(capped, y - cap, jnp.inf), -y) / steps)
+    free = jnp.where(inner.any(), inner, jnp.arange(y.size) == first)
+    return _Face(free, capped & ~free, ~inner.any())

@@ -156,7 +156,9 @@ def test_pickled_parts_work(release):
     @jax.jit
     def answers(sets, objectives):
         vertices = {name: each.lmo(problems.point_of(name)) for name, each in sets.items()}
-        return vertices, {name: f(problems.point_of("Simplex")) for name, f in objectives.items()}
+        x = problems.point_of("Simplex")
+        values = {name: f(x.reshape(getattr(f, "shape", -1))) for name, f in objectives.items()}
+        return vertices, values
 
     new = answers(problems.PARTS["sets"], problems.OBJECTIVES)
     chex.assert_trees_all_close(answers(parts["sets"], parts["objectives"]), new)

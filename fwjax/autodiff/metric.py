@@ -28,6 +28,7 @@ from fwjax.sets.base import Metric
 
 ROUNDS, PROBES = 8, 4  # of the equilibration; each round halves the exponent of its error
 MAX_ITERATIONS = 200  # of the search for a normal
+MAX_SHORTENING = 128  # of that search's step; a shorter one is lost in the rounding of x
 ACCURACY = 1e-3  # to which a normal and its face are confirmed
 
 
@@ -72,6 +73,7 @@ class _Search(NamedTuple):
     normal: Array  # the part of the gradient that the projection removed
     is_normal: Array
     on_face: Array  # and the projection returned x, also in the coordinates of high curvature
+    shortening: Array  # the factor by which the wide coordinates' step has been divided
     iteration: Array
 
 
@@ -107,15 +109,23 @@ def _normal(
     def advance(search: _Search) -> _Search:
         error = unit * eps * (ACCURACY / eps) ** (search.iteration.astype(x.dtype) / MAX_ITERATIONS)
         cleaned = jnp.clip(search.normal, gradient - error, gradient + error)
-        sizes = jnp.where(wide, by_factor(step_for, x, cleaned, ideal), shortest)
+        sizes = jnp.where(
+            wide, by_factor(step_for, x, cleaned, ideal) / search.shortening, shortest
+        )
         y = x - sizes * cleaned
         point = project(y, sizes)
         is_normal = jnp.all(~wide | by_factor(is_small, (point - x) / sizes, cleaned, scale))
-        stays = norm(jnp.where(wide, point - x, 0) / scale) <= 3 * ACCURACY * norm(x / scale)
+        moved = norm(jnp.where(wide, point - x, 0) / scale)
+        tolerance = ACCURACY * norm(x / scale)
         normal = by_factor(beyond_rounding, point - y, x) / sizes
-        return _Search(sizes, cleaned, normal, is_normal, is_normal & stays, search.iteration + 1)
+        on_face = is_normal & (moved <= tolerance)
+        # A narrow miss suggests that the step was long enough to reach a neighbouring face.
+        near_miss = is_normal & ~on_face & (moved <= 3 * tolerance)
+        shortening = jnp.minimum(search.shortening * jnp.where(near_miss, 2, 1), MAX_SHORTENING)
+        return _Search(sizes, cleaned, normal, is_normal, on_face, shortening, search.iteration + 1)
 
-    start = _Search(shortest, gradient, jnp.zeros_like(x), ~wide.any(), ~wide.any(), jnp.int32(0))
+    done, first = ~wide.any(), jnp.int32(0)
+    start = _Search(shortest, gradient, jnp.zeros_like(x), done, done, jnp.ones_like(x[0]), first)
     return loop(
         lambda search: ~search.on_face & (search.iteration < MAX_ITERATIONS), advance, start
     )

@@ -6,7 +6,8 @@ from fwjax.active_set.base import ActiveSet
 from fwjax.api.iterate import iterate
 from fwjax.api.minimize import minimize
 from fwjax.api.solution import Solution
-from fwjax.methods.base import StepKind
+from fwjax.api.solver import Solver
+from fwjax.methods.base import Method
 from fwjax.methods.corrective.method import FullyCorrective
 from fwjax.methods.first_order import (
     AwayStep,
@@ -15,7 +16,7 @@ from fwjax.methods.first_order import (
     FrankWolfe,
     Pairwise,
 )
-from fwjax.methods.wrappers import Lazy, Restarted
+from fwjax.methods.view import StepKind
 from fwjax.objectives.base import Objective
 from fwjax.objectives.inexact import InexactGradient, InexactObjective
 from fwjax.objectives.library import (
@@ -45,6 +46,7 @@ from fwjax.sets.rank_one import NuclearBall, Spectraplex
 from fwjax.sets.simplex import L1Ball, Simplex, SubSimplex
 from fwjax.sets.spectral import Fantope, SchattenBall
 from fwjax.solver.history import History
+from fwjax.solver.restarts import Lazy, Restarted
 from fwjax.solver.stopping import Status
 
 _released_paths.register()
@@ -77,6 +79,7 @@ __all__ = [
     "Logistic",
     "LpBall",
     "MatrixCompletion",
+    "Method",
     "NuclearBall",
     "Objective",
     "Oracle",
@@ -92,6 +95,7 @@ __all__ = [
     "Set",
     "Simplex",
     "Solution",
+    "Solver",
     "Spectraplex",
     "Status",
     "StepKind",

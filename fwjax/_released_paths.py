@@ -18,6 +18,7 @@ MOVED = {name: f"_support.{name}" for name in _SUPPORT.split()} | {
     "methods.products": "methods.corrective.matrix_free",
     "methods.regions": "methods.corrective.subproblems",
     "methods.working_set": "methods.corrective.working_set",
+    "methods.wrappers": "solver.restarts",
     "placement": "_support.sharding",
     "request": "api.arguments",
     "rules": "_support.custom_derivatives",

@@ -55,9 +55,13 @@ class Store:
         """The active set of `x`, and whether `x` is known to be feasible."""
         raise NotImplementedError
 
+    def as_gradient(self, vector: Array) -> Any:
+        """A flat vector of costs, in the form that `scores` and `call_oracle` take."""
+        return vector
+
     def gradient(self, model: Model, loss_grad: Array) -> Any:
-        """The gradient, in the form that `scores` and `call_oracle` take."""
-        return model.gradient(loss_grad)
+        """The gradient of f in that form."""
+        return self.as_gradient(model.gradient(loss_grad))
 
     def scores(self, active: ActiveSet, gradient: Any) -> Array:
         """⟨gradient, atom⟩ for every atom, shaped like the weights."""
@@ -81,10 +85,6 @@ class Store:
 
     def moved(self, active: ActiveSet, shift: Array, size: Array) -> ActiveSet:
         return active._replace(weights=shifted(active.weights, shift, size))
-
-    def without_cancellation(self, active: ActiveSet) -> tuple[ActiveSet, Array]:
-        """The same x from terms that do not cancel, which keeps its digits; and if any did."""
-        raise NotImplementedError
 
     def at_vertex(self, active: ActiveSet, index: Array) -> ActiveSet:
         """All weight on one vertex, given as an index for each block."""

@@ -24,7 +24,7 @@ from fwjax._support.numerics import (
     safe_divide,
 )
 from fwjax._support.sparse import SparseMatrix
-from fwjax.active_set.base import ActiveSet, OracleResult, Store, one_hot
+from fwjax.active_set.base import ActiveSet, OracleResult, Store
 from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model
 from fwjax.sets.base import Query, Set, feasibility_tol
@@ -75,10 +75,13 @@ class BufferStore(Store):
         start = _MembershipCheck(jnp.int32(1), contains(_dense_atom(active)))
         return loop(lambda state: state.all_inside & (state.slot < count), check, start).all_inside
 
+    def as_gradient(self, vector: Array) -> PyTree:
+        return self.layout.unflatten(vector)
+
     def gradient(self, model: Model, loss_grad: Array) -> Any:
         if self.atoms.rank_one and model.facts.sampling is not None:
             return model.facts.sampling.scattered(loss_grad)
-        return self.layout.unflatten(model.gradient(loss_grad))
+        return super().gradient(model, loss_grad)
 
     def scores(self, active: ActiveSet, gradient: Any) -> Array:
         if isinstance(gradient, SparseMatrix):
@@ -204,11 +207,6 @@ class BufferStore(Store):
             return jnp.where(in_slot_zero, model.image_of(_dense_atom(active)), images)
         points = jnp.where(in_slot_zero, _dense_atom(active), jax.vmap(self._expand)(atoms))
         return jax.vmap(model.image_of)(points)
-
-    def without_cancellation(self, active: ActiveSet) -> tuple[ActiveSet, Array]:
-        """All the weight moves to the dense atom, which becomes x."""
-        weights = one_hot(jnp.zeros(1, jnp.int32), active.weights)
-        return active._replace(weights=weights, point=self.point(active)), jnp.bool_(True)
 
     def at_vertex(self, active: ActiveSet, index: Array) -> ActiveSet:
         # The dense atom may be an infeasible start, so the oracle's vertex takes its place.

@@ -57,10 +57,14 @@ class NumberedStore(Store):
         x = active.point + size * self.displacement(active, shift)
         return self.from_point(self.numbering.snap(x, shifted(active.weights, shift, size)))[0]
 
-    def without_cancellation(self, active: ActiveSet) -> tuple[ActiveSet, Array]:
+    def without_opposites(self, active: ActiveSet) -> tuple[ActiveSet, Array | bool]:
+        """The same x with no weight on two opposite vertices at once, and whether there was any.
+
+        Such weights cancel, which costs x its digits.
+        """
         weights = self.numbering.without_opposites(active.weights)
         if weights is active.weights:
-            return active, jnp.bool_(False)
+            return active, False
         return active._replace(weights=weights), jnp.any(weights != active.weights)
 
     def at_vertex(self, active: ActiveSet, index: Array) -> ActiveSet:

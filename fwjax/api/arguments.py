@@ -1,5 +1,6 @@
 """The arguments of `minimize`, checked and put in one form."""
 
+import dataclasses
 import functools
 import operator
 import sys
@@ -25,16 +26,18 @@ from fwjax._support.module import (
     static,
 )
 from fwjax.api.solution import FORMAT, Solution
-from fwjax.methods.wrappers import Plan, plan_of
 from fwjax.objectives.base import BuiltIn
 from fwjax.objectives.user import as_objective
 from fwjax.sets.base import Set
 from fwjax.sets.product import Product, as_set
+from fwjax.solver.restarts import Plan, plan_of
 
-MOST_STEPS = 2**31 - 2
+MAX_STEPS = 2**31 - 2
 
 
 class Request(Module):
+    """All that defines a solve, as a pytree: its arrays are traced, and the rest compiled in."""
+
     objective: BuiltIn
     domain: Set
     x0: PyTree
@@ -44,7 +47,7 @@ class Request(Module):
     max_steps: Number | None
     lower_bound: Number | None
     warm_start: Solution | None
-    rows: int = static()
+    rows: int = static()  # of the history
     x0_dtype: Any = static()  # None if x0 does not say: it is absent, integer, or plain Python
 
     def _conditions(self) -> Iterable[Condition]:
@@ -60,6 +63,20 @@ class Request(Module):
         if self.warm_start is not None:
             message = f"warm_start was stored by a later version of fwjax; this one reads {FORMAT}"
             yield require(message, lambda v: v <= FORMAT, self.warm_start.memory.format)
+
+    def with_x0(self, x0: PyTree) -> "Request":
+        self.check_labels(x0)
+        return dataclasses.replace(self, x0=_as_start(x0), x0_dtype=_stated_dtype(x0))
+
+    def check_labels(self, x0: PyTree) -> None:
+        if "pandas" in sys.modules:
+            _check_labels(self.objective._labels, self.domain, x0)
+
+    def checked(self) -> "Request":
+        """This request, after the checks that compare the set's values with the size of x."""
+        if self.domain._checks_values:
+            self.layout()
+        return self
 
     def layout(self) -> Layout:
         """The shape and dtype of x, from whatever knows them."""
@@ -97,6 +114,10 @@ class Request(Module):
         return jnp.zeros(shape, dtype)
 
 
+def _as_start(x0: PyTree) -> PyTree:
+    return None if x0 is None else as_point("x0", set_aside(x0))
+
+
 def _stated_dtype(tree: PyTree) -> Any:
     """The common dtype of the floating-point arrays in `tree`, if it has any."""
     if tree is None:
@@ -126,7 +147,7 @@ def _count(name: str, value: Any) -> Any:
         return jnp.minimum(value, 2**30).astype(jnp.int32)
     try:
         whole = int(value) if isinstance(value, float) and value.is_integer() else value
-        return min(operator.index(whole), MOST_STEPS)
+        return min(operator.index(whole), MAX_STEPS)
     except TypeError:
         raise TypeError(f"{name} must be an integer, not {value!r}") from None
 
@@ -169,7 +190,7 @@ def make_request(
     request = Request(
         objective=as_objective(fun, args, has_aux),
         domain=as_set(domain),
-        x0=None if x0 is None else as_point("x0", set_aside(x0)),
+        x0=_as_start(x0),
         plan=None if method is None else plan_of(method),
         rtol=None if rtol is None else _scalar("rtol", rtol),
         atol=_scalar("atol", atol),
@@ -179,8 +200,5 @@ def make_request(
         rows=rows,
         x0_dtype=_stated_dtype(x0),
     )
-    if "pandas" in sys.modules:
-        _check_labels(request.objective._labels, request.domain, x0)
-    if request.domain._checks_values:
-        request.layout()
+    request.check_labels(x0)
     return request

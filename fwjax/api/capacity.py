@@ -9,7 +9,7 @@ from fwjax._support.memory_limits import tightest_limit
 from fwjax.active_set.buffer import atom_shapes
 from fwjax.problem import Problem
 
-MOST_VARIABLES = 2**30 - 1  # vertices are numbered in int32, two to a variable
+MAX_VARIABLES = 2**30 - 1  # vertices are numbered in int32, two to a variable
 COPIES = 4  # a loop holds its state, its update, and vectors of the same size
 
 
@@ -58,7 +58,7 @@ def refuse_if_too_large(problem: Problem, rows: int) -> None:
             f"{name} takes {size / 1e9:.3g} GB, and the solve about {total / 1e9:.3g} GB, "
             f"of {available / 1e9:.3g} GB. {remedy}."
         )
-    if layout.size > MOST_VARIABLES:
+    if layout.size > MAX_VARIABLES:
         raise MemoryError(
             f"x has {layout.size} entries, above the limit of 2^30. Split the problem."
         )

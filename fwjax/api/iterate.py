@@ -11,7 +11,7 @@ import jax
 from tqdm import tqdm
 
 from fwjax._support.module import PyTree, is_traced
-from fwjax.api.arguments import MOST_STEPS, Request, make_request
+from fwjax.api.arguments import MAX_STEPS, Request, make_request
 from fwjax.api.minimize import as_returned, minimize, solve
 from fwjax.api.solution import Solution
 from fwjax.solver.stopping import Status
@@ -48,7 +48,7 @@ def iterate(
         raise ValueError(f"time_limit must be at least 0 seconds, not {time_limit}")
     arguments = inspect.signature(minimize).bind(fun, domain, x0, **options)
     arguments.apply_defaults()
-    request = make_request(**arguments.arguments)
+    request = make_request(**arguments.arguments).checked()
     if is_traced(request):
         raise TypeError("iterate runs on the host; inside jit, vmap or grad, use minimize")
     return _chunks(request, int(every), progress, math.inf if time_limit is None else time_limit)
@@ -58,7 +58,7 @@ def _chunks(request: Request, every: int, progress: bool, seconds: float) -> Ite
     deadline, solution, until = time.monotonic() + seconds, None, 0
     with tqdm(total=request.max_steps, unit="step", disable=not progress) as bar:
         while True:
-            until = min(until + every, MOST_STEPS)
+            until = min(until + every, MAX_STEPS)
             try:
                 latest = jax.block_until_ready(solve(request, solution, until))
                 steps = int(latest.steps)

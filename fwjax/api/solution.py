@@ -11,7 +11,8 @@ from fwjax._support.module import PyTree, Record, is_traced
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.listing import listed
 from fwjax.solver.history import History
-from fwjax.solver.stopping import Progress, Status
+from fwjax.solver.state import Progress
+from fwjax.solver.stopping import Status
 
 FORMAT = 1  # of a stored `Solution`
 
@@ -27,7 +28,7 @@ _EXPLANATIONS = {
     ),
     Status.NON_FINITE: (
         "f, its gradient or the oracle's answer is NaN or infinite. Check the data, and pass a "
-        "feasible x0 at which f is finite: any other is replaced by a vertex"
+        "feasible x0 at which f is finite: any other is replaced by a point of the set"
     ),
     Status.INVALID_INPUT: (
         "an argument is out of range (build the objective, set and method outside jit and vmap to "
@@ -37,16 +38,16 @@ _EXPLANATIONS = {
 
 
 class Memory(Record):
-    """What a later solve needs in order to carry on."""
+    """What a later solve needs in order to carry on. Stored files name these fields."""
 
     format: Array
-    reference: Array
-    threshold: Array
-    clock: Array
-    rule: Array
-    method: Array
+    reference: Array  # the first gap
+    threshold: Array  # of the current round
+    clock: Array  # the steps so far, with those of any run that this one continued
+    rule: Array  # the step rule's memory
+    method: PyTree  # the method's state
     progress: Progress
-    size: Array
+    size: Array  # of the problem at x, by which a warm start sees whether it has changed
     checksum: Array  # of the set
     gradient: Array | None  # at x, for a set that cannot test membership
 

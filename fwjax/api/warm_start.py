@@ -1,4 +1,4 @@
-"""What a solution remembers, and how much of that a later solve may trust."""
+"""Between a stored `Solution` and the solver's state, and how much of it a new solve may trust."""
 
 from typing import NamedTuple
 
@@ -8,108 +8,148 @@ from jax import Array
 
 from fwjax._support.control import select, when
 from fwjax._support.layout import flatten
+from fwjax._support.module import PyTree
 from fwjax._support.numerics import dot, epsilon, finite_or_zero, safe_divide
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.buffer import BufferStore
 from fwjax.api.solution import FORMAT, Memory, Solution
-from fwjax.methods.base import Gaps
+from fwjax.methods.base import Method
+from fwjax.methods.gaps import Gaps
+from fwjax.methods.view import Iterate
 from fwjax.objectives.images import Image, loss_input
 from fwjax.problem import Problem
 from fwjax.sets.base import Query, feasibility_tol
-from fwjax.solver.driver import State, refreshed
+from fwjax.solver.driver import with_fresh_image
+from fwjax.solver.restarts import Round
+from fwjax.solver.start import Start, first_state
+from fwjax.solver.state import SolverState
 from fwjax.solver.stopping import Status
 
 
-def remembered(problem: Problem, state: State) -> Memory:
-    iterate, ledger = state.iterate, state.ledger
-    size, loss_grad = _magnitude(problem, iterate.image, ledger.clock)[1:]
-    buffered = isinstance(problem.store, BufferStore)
+def memory_of(problem: Problem, method: Method, state: SolverState) -> Memory:
+    """What a solution must store for a later solve to carry on from `state`."""
+    here = _measure(problem, state.iterate.image, state.total_steps)
+    needs_gradient = problem.store.numbering is None and not _tests_membership(problem)
     return Memory(
         format=jnp.int32(FORMAT),
-        reference=ledger.reference,
-        threshold=ledger.threshold,
-        clock=ledger.clock,
-        rule=iterate.rule_memory,
-        method=iterate.method_memory,
-        progress=ledger.progress,
-        size=size,
+        reference=state.first_gap,
+        threshold=state.round.threshold,
+        clock=state.total_steps,
+        rule=state.iterate.rule_memory,
+        method=method._to_stored(state.method_state, jnp.zeros_like(state.value)),
+        progress=state.progress,
+        size=here.size,
         checksum=problem.checksum,
-        gradient=problem.model.gradient(loss_grad) if buffered and not _vouches(problem) else None,
+        gradient=problem.model.gradient(here.loss_grad) if needs_gradient else None,
     )
 
 
-class Start(NamedTuple):
-    x: Array
-    active: ActiveSet
-    feasible: Array
-    oracle_calls: Array
+def continued_state(method: Method, previous: Solution, state: SolverState) -> SolverState:
+    """The state at which `previous` stopped. The problem and the method must be the same."""
+    memory = previous.memory
+    drift = state.iterate.drift + 1  # so that the driver recomputes the image
+    return state._replace(
+        iterate=Iterate(previous.active_set, state.iterate.image, drift, memory.rule),
+        method_state=method._from_stored(memory.method, state.method_state),
+        history=previous.history,
+        lower_bound=previous.lower_bound,
+        first_gap=memory.reference,
+        round=Round(memory.threshold, previous.restarts),
+        progress=memory.progress,
+        steps=previous.steps,
+        total_steps=memory.clock,
+        oracle_calls=previous.oracle_calls,
+        check_rounding=jnp.bool_(True),
+    )
 
 
-def inherited(problem: Problem, warm: Solution, cold: Start) -> Start:
+def first_state_from(
+    problem: Problem, method: Method, warm: Solution, cold: Start, valid: Array
+) -> SolverState:
+    """The first state of a solve that starts at `warm`. Without it, the start would be `cold`.
+
+    The problem may have changed since. If it has not, and `warm` ran out of steps, the run also
+    keeps its step counter, its restart threshold and the states of its method and step rule.
+    """
+    start, memory = _inherited_start(problem, warm, cold), warm.memory
+    state = first_state(problem, method, start, valid & jnp.all(jnp.isfinite(cold.x)))
+    iterate = with_fresh_image(problem, state.iterate)
+    here = _measure(problem, iterate.image, memory.clock)
+    difference = abs(here.value - warm.fun) + abs(here.size - memory.size)
+    same_problem = (difference <= 64 * epsilon(here.size) * here.size) & _same_set(problem, warm)
+    same_run = same_problem & (warm.status == Status.MAX_STEPS)
+
+    # The gap at a warm start is small, so the tolerance keeps the earlier first gap. That must be
+    # no larger than a cold start's. Where a cold start's is unknown, the earlier one at least
+    # follows a problem that has become orders of magnitude smaller.
+    shrinkage = jnp.minimum(safe_divide(10 * here.size, memory.size, 1), 1)
+    first_gap = finite_or_zero(memory.reference * shrinkage)
+    first_gap = jnp.where(_is_usable(warm) & start.feasible, first_gap, 0).astype(here.size.dtype)
+    cold_gap, oracle_calls = when(
+        _is_usable(warm) & cold.feasible & ~same_run,
+        lambda _: _cold_gap(problem, cold.active, iterate.image, first_gap),
+        (jnp.full_like(first_gap, jnp.inf), jnp.int32(0)),
+    )
+
+    def kept(earlier: Array, fresh: Array) -> Array:
+        return jnp.where(same_run, earlier, fresh).astype(fresh.dtype)
+
+    method_state = state.method_state
+    if is_alike(memory.method, method._to_stored(method_state, jnp.zeros_like(first_gap))):
+        earlier = method._from_stored(memory.method, method_state)
+        method_state = jax.tree.map(kept, earlier, method_state)
+    return state._replace(
+        iterate=iterate._replace(rule_memory=kept(memory.rule, iterate.rule_memory)),
+        method_state=method_state,
+        first_gap=first_gap,
+        max_first_gap=jnp.fmin(cold_gap, jnp.inf),
+        round=state.round._replace(threshold=kept(memory.threshold, state.round.threshold)),
+        total_steps=kept(memory.clock, state.total_steps),
+        oracle_calls=state.oracle_calls + oracle_calls,
+    )
+
+
+def is_alike(tree: PyTree, other: PyTree) -> bool:
+    """Whether two pytrees of arrays have the same structure, shapes and dtypes."""
+    return jax.tree.structure(tree) == jax.tree.structure(other) and all(
+        (a.shape, a.dtype) == (b.shape, b.dtype)
+        for a, b in zip(jax.tree.leaves(tree), jax.tree.leaves(other), strict=True)
+    )
+
+
+def _inherited_start(problem: Problem, warm: Solution, cold: Start) -> Start:
     """As much of the earlier active set as is sure to lie in this set."""
     store, old, calls = problem.store, warm.active_set, cold.oracle_calls
     x = flatten(warm.x).astype(problem.layout.dtype)
     active, feasible = store.from_point(x)
-    alike = jax.tree.structure(old) == jax.tree.structure(active) and all(
-        (a.shape, a.dtype) == (b.shape, b.dtype)
-        for a, b in zip(jax.tree.leaves(old), jax.tree.leaves(active), strict=True)
-    )
-    if alike and not isinstance(store, BufferStore):
-        # Any weights are feasible, so they serve where x itself has left the set.
-        if old.point is None:
-            unchanged = warm.memory.checksum == problem.checksum
-            active = select(unchanged | ~feasible, old, active)
-        feasible = jnp.bool_(True)
-    elif alike and isinstance(store, BufferStore):
-        # Atoms of another set would falsify the gap, and equal numbers do not prove an equal set.
-        same = _usable(warm) & (warm.memory.checksum == problem.checksum)
-        if _vouches(problem):
+    if is_alike(old, active) and isinstance(store, BufferStore):
+        # Atoms from another set would make the gap false. An equal checksum does not prove that the
+        # set is the same, as a function on the host may have changed, so test the atoms too.
+        same = _is_usable(warm) & _same_set(problem, warm)
+        if _tests_membership(problem):
             same &= feasible & store.contains_atoms(old)
         else:
             calls += same
             same = when(same, lambda _: _answers_as_before(store, warm, x), same)
         active, feasible = select(same, old, active), feasible | same
-    return select(_usable(warm), Start(x, active, feasible, calls), cold)
+    elif is_alike(old, active):
+        # Any weights on numbered vertices are feasible, so they serve where x has left the set.
+        if old.point is None:
+            active = select(_same_set(problem, warm) | ~feasible, old, active)
+        feasible = jnp.bool_(True)
+    return select(_is_usable(warm), Start(x, active, feasible, True, calls), cold)
 
 
-def with_memory(
-    problem: Problem, warm: Solution, cold: Start, kept_x: Array, state: State
-) -> State:
-    """Reuse the earlier scale and, if this is the same unfinished run, its clock and threshold."""
-    iterate, memory = refreshed(problem, state.iterate), warm.memory
-    value, size, _ = _magnitude(problem, iterate.image, memory.clock)
-    close = abs(value - warm.fun) + abs(size - memory.size) <= 64 * epsilon(size) * size
-    same = close & (warm.status == Status.MAX_STEPS) & (memory.checksum == problem.checksum)
-
-    # The tolerance must be no looser than a cold start's. Where that start is unknown, the scale
-    # at least follows a problem that has become orders of magnitude smaller.
-    shrinkage = jnp.minimum(safe_divide(10 * size, memory.size, 1), 1)
-    reference = jnp.where(_usable(warm) & kept_x, finite_or_zero(memory.reference * shrinkage), 0)
-    ceiling, calls = when(
-        _usable(warm) & cold.feasible & ~same,
-        lambda _: _cold_gap(problem, cold.active, iterate.image, reference),
-        (jnp.full_like(size, jnp.inf), jnp.int32(0)),
-    )
-
-    def kept(earlier: Array, fresh: Array) -> Array:
-        return jnp.where(same, earlier, fresh).astype(fresh.dtype)
-
-    ledger = state.ledger._replace(
-        reference=reference.astype(size.dtype),
-        ceiling=jnp.fmin(ceiling, jnp.inf),
-        oracle_calls=state.ledger.oracle_calls + calls,
-        threshold=kept(memory.threshold, state.ledger.threshold),
-        clock=kept(memory.clock, state.ledger.clock),
-    )
-    iterate = iterate._replace(
-        rule_memory=kept(memory.rule, iterate.rule_memory),
-        method_memory=kept(memory.method, iterate.method_memory),
-    )
-    return state._replace(iterate=iterate, ledger=ledger)
-
-
-def _usable(warm: Solution) -> Array:
+def _is_usable(warm: Solution) -> Array:
     return warm.status <= Status.STALLED
+
+
+def _same_set(problem: Problem, warm: Solution) -> Array:
+    return warm.memory.checksum == problem.checksum
+
+
+def _tests_membership(problem: Problem) -> bool:
+    return jax.eval_shape(problem.domain._atoms().is_feasible, problem.layout.zeros()) is not None
 
 
 def _cold_gap(problem: Problem, cold: ActiveSet, warm: Image, enough: Array) -> tuple[Array, Array]:
@@ -120,34 +160,34 @@ def _cold_gap(problem: Problem, cold: ActiveSet, warm: Image, enough: Array) -> 
 
     def exact(_: Array) -> Array:
         query = Query(None, jnp.int32(0), jnp.bool_(False))
-        answer = store.call_oracle(cold, store.gradient(model, loss_grad), query)
-        return Gaps.of(answer.scores, answer.active.weights).frank_wolfe + answer.error
+        result = store.call_oracle(cold, store.gradient(model, loss_grad), query)
+        return Gaps.of(result.scores, result.active.weights).frank_wolfe + result.error
 
-    # The warm start is one of the points that the oracle could give, and it costs no gradient.
+    # The gap is a maximum over the set. Its term for the warm start takes no pass over the data.
     bound = dot(loss_grad, loss_input(image) - loss_input(warm))
-    call_oracle = ~((enough > 0) & (enough < bound))
-    return when(call_oracle, exact, bound), call_oracle.astype(jnp.int32)
-
-
-def _vouches(problem: Problem) -> bool:
-    return jax.eval_shape(problem.domain._atoms().is_feasible, problem.layout.zeros()) is not None
+    needs_oracle = ~((enough > 0) & (enough < bound))
+    return when(needs_oracle, exact, bound), needs_oracle.astype(jnp.int32)
 
 
 def _answers_as_before(store: BufferStore, warm: Solution, x: Array) -> Array:
-    """Whether the oracle, asked the earlier solve's last question, gives the same gap."""
+    """Whether the oracle gives the same gap as before for the earlier solve's last gradient."""
     gradient = warm.memory.gradient
     if gradient is None:
         return jnp.bool_(False)
     query = Query(None, warm.memory.clock, jnp.bool_(True))
-    answer = store.call_oracle(warm.active_set, store.layout.unflatten(gradient), query)
-    least = jnp.min(answer.scores)
-    gap = dot(gradient, x) - least + answer.error
+    result = store.call_oracle(warm.active_set, store.as_gradient(gradient), query)
+    least = jnp.min(result.scores)
+    gap = dot(gradient, x) - least + result.error
     margin = feasibility_tol(x) * (dot(abs(gradient), abs(x)) + abs(least))
-    return answer.consistent & (abs(gap - warm.gap) < margin)
+    return result.consistent & (abs(gap - warm.gap) < margin)
 
 
-def _magnitude(problem: Problem, image: Image, clock: Array) -> tuple[Array, Array, Array]:
-    """f, a size that scales with the problem, and the dual."""
-    model = problem.model.at_step(clock)[0]
-    value, loss_grad = model.evaluate(image)
-    return value, abs(value) + dot(abs(loss_grad), abs(loss_input(image))), loss_grad
+class _Measures(NamedTuple):
+    value: Array
+    loss_grad: Array
+    size: Array  # a number that scales with the problem, even where f is zero
+
+
+def _measure(problem: Problem, image: Image, step: Array) -> _Measures:
+    value, loss_grad = problem.model.at_step(step)[0].evaluate(image)
+    return _Measures(value, loss_grad, abs(value) + dot(abs(loss_grad), abs(loss_input(image))))

@@ -148,7 +148,7 @@ def _hessian(model: Model, x: Array, face: Callable) -> Callable[[Array], Array]
     An entropy, for one, has infinite curvature at the coordinates that stay at zero.
     """
     image = model.image_of(x)
-    curvature = model.hessian(image).hvp
+    curvature = model.hessian(image).unguarded_hvp
     if model.facts.quadratic:
         return _linearized(lambda change: model.gradient(curvature(model.image_of(change))), x)
     constant = model.image_of(face(pseudo_random(x.size, x.dtype) + 1)) == 0

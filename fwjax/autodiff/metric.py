@@ -14,19 +14,15 @@ within its rounding error. If none is found, the derivative is NaN.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fwjax._support.control import loop, repeat
-from fwjax._support.numerics import epsilon, finite_or_zero, norm, pseudo_random, safe_divide
-from fwjax._support.sharding import varying, varying_axes
-from fwjax.objectives.composed import Plain
+from fwjax._support.control import loop
+from fwjax._support.numerics import epsilon, norm, safe_divide
 from fwjax.objectives.models import Model
 from fwjax.sets.base import Metric
 
-ROUNDS, PROBES = 8, 4  # of the equilibration; each round halves the exponent of its error
 MAX_ITERATIONS = 200  # of the search for a normal
 MAX_SHORTENING = 128  # of that search's step; a shorter one is lost in the rounding of x
 ACCURACY = 1e-3  # to which a normal and its face are confirmed
@@ -148,25 +144,6 @@ def _ideal_steps(metric: Metric, x: Array, gradient: Array, curvature: Array) ->
 
 
 def _curvature(model: Model, x: Array) -> Array:
-    if isinstance(model, Plain):
-        model = model.prepared()
-    if isinstance(model, Plain):
-        return _equilibrated(model.hessian(x).hvp, x)
-    return finite_or_zero(abs(model.hessian(model.image_of(x)).diagonal()))
-
-
-def _equilibrated(hessian: Callable, x: Array) -> Array:
-    """The d for which H / √(d dᵀ) has rows of about unit norm, from products with H alone.
-
-    This is Ruiz, "A Scaling Algorithm to Equilibrate Both Rows and Columns Norms in Matrices", with
-    the row norms estimated from products with random signs.
-    """
-    signs = jnp.where(pseudo_random(PROBES * x.size, x.dtype) < 0.5, -1, 1).astype(x.dtype)
-    signs = varying(signs.reshape(PROBES, -1), varying_axes(x))
-
-    def rescale(_: Array, diagonal: Array) -> Array:
-        scale = jnp.sqrt(safe_divide(1, diagonal))
-        rows = finite_or_zero(jax.lax.map(hessian, signs * scale))
-        return jnp.sqrt(diagonal) * jnp.mean(abs(rows), axis=0)
-
-    return repeat(ROUNDS, rescale, jnp.ones_like(x))
+    if not model.facts.caches_image:
+        model = model.prepared()  # which may find a matrix in a plain function
+    return model.hessian(model.image_of(x)).equilibrated_diagonal()

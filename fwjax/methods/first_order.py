@@ -4,23 +4,18 @@ Algorithm numbers refer to Kerdreux, d'Aspremont and Pokutta, "Restarting Frank-
 formulas v is the oracle's vertex and s the active vertex with the largest ⟨∇f(x), s⟩.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
+from fwjax._support.layout import flatten
+from fwjax._support.module import PyTree
 from fwjax._support.numerics import safe_divide
 from fwjax.active_set.base import one_hot
-from fwjax.active_set.numbered import NumberedStore
-from fwjax.methods.base import (
-    Gaps,
-    Method,
-    Move,
-    Step,
-    StepKind,
-    View,
-    between,
-    take_move,
-)
-from fwjax.problem import Problem
+from fwjax.methods.base import Method
+from fwjax.methods.view import Direction, Step, StepKind, View
+from fwjax.steps import Exact, StepRule
 
 
 class FrankWolfe(Method):
@@ -30,15 +25,12 @@ class FrankWolfe(Method):
     [0.5, 0.5]
     """
 
-    _keeps_atoms = False
+    step: StepRule = Exact()
 
-    def _measure(self, gaps: Gaps) -> Array:
-        return gaps.frank_wolfe
+    keeps_atoms = False
 
-    def _move(self, problem: Problem, view: View) -> Move:
-        return between(
-            problem, view.iterate, view.gaps.toward, view.gaps.away, gain=True, lose=False
-        )
+    def update(self, view: View, state: None) -> tuple[Step, None]:
+        return view.move(view.direction(), self.step), state
 
 
 class AwayStep(Method):
@@ -48,35 +40,41 @@ class AwayStep(Method):
 
         threshold = e^−γ · w
         while w > threshold:
-            if ⟨∇f(x), x − v⟩ > threshold / 2:  d = v − x,  most = 1
-            else:                               d = x − s,  most = αₛ / (1 − αₛ)
-            x = x + η·d, with η in [0, most] from the step rule
+            if ⟨∇f(x), x − v⟩ > threshold / 2:  d = v − x,  limit = 1
+            else:                               d = x − s,  limit = αₛ / (1 − αₛ)
+            x = x + η·d, with η in [0, limit] from the step rule
 
     >>> method = fw.Restarted(fw.AwayStep())
     >>> fw.minimize(fw.Quadratic(jnp.eye(2)), fw.Simplex(), method=method).x.tolist()
     [0.5, 0.5]
     """
 
-    def _move(self, problem: Problem, view: View) -> Move:
+    step: StepRule = Exact()
+
+    def update(self, view: View, state: None) -> tuple[Step, None]:
         gaps = view.gaps
         if view.threshold is None:
-            forward = gaps.frank_wolfe >= gaps.strong / 2  # the away gap is the rest of it
+            # The strong Wolfe gap is the sum of the two directions' slopes.
+            toward = gaps.frank_wolfe >= gaps.strong / 2
         else:
-            forward = gaps.frank_wolfe > view.threshold / 2  # Algorithm 1, line 5
-        return between(problem, view.iterate, gaps.toward, gaps.away, gain=forward, lose=~forward)
+            toward = gaps.frank_wolfe > view.threshold / 2  # Algorithm 1, line 5
+        return view.move(view.direction(toward=toward, away=~toward), self.step), state
 
 
 class Pairwise(Method):
     """Move along v − s: weight passes from the worst active vertex to the oracle's.
 
+    See Lacoste-Julien and Jaggi, "On the Global Linear Convergence of Frank-Wolfe Optimization
+    Variants".
+
     >>> fw.minimize(fw.Quadratic(jnp.eye(2)), fw.Simplex(), method=fw.Pairwise()).x.tolist()
     [0.5, 0.5]
     """
 
-    def _move(self, problem: Problem, view: View) -> Move:
-        return between(
-            problem, view.iterate, view.gaps.toward, view.gaps.away, gain=True, lose=True
-        )
+    step: StepRule = Exact()
+
+    def update(self, view: View, state: None) -> tuple[Step, None]:
+        return view.move(view.direction(toward=True, away=True), self.step), state
 
 
 class BlendedPairwise(Method):
@@ -91,12 +89,14 @@ class BlendedPairwise(Method):
     [0.5, 0.5]
     """
 
-    def _move(self, problem: Problem, view: View) -> Move:
-        gaps, local = view.gaps, view.gaps.best_active
-        local_gap = gaps.strong - jnp.sum(one_hot(local, gaps.scores) * gaps.scores)
-        stay = local_gap >= gaps.frank_wolfe
-        toward = jnp.where(stay, local, gaps.toward)
-        return between(problem, view.iterate, toward, gaps.away, gain=True, lose=stay)
+    step: StepRule = Exact()
+
+    def update(self, view: View, state: None) -> tuple[Step, None]:
+        gaps, best_active = view.gaps, view.gaps.best_active
+        local_gap = gaps.strong - jnp.sum(one_hot(best_active, gaps.scores) * gaps.scores)
+        is_local = local_gap >= gaps.frank_wolfe
+        view = dataclasses.replace(view, vertex=jnp.where(is_local, best_active, gaps.toward))
+        return view.move(view.direction(toward=True, away=is_local), self.step), state
 
 
 class DecompositionInvariant(Method):
@@ -112,29 +112,32 @@ class DecompositionInvariant(Method):
     [0.0, 0.5, 1.0]
     """
 
-    def _check(self, problem: Problem) -> None:
-        if not isinstance(problem.store, NumberedStore):
+    step: StepRule = Exact()
+
+    def init(self, x: PyTree) -> Array:
+        """The weight that a block moves for each unit of its gap; zero until it is known."""
+        return jnp.zeros_like(flatten(x)[0])
+
+    def update(self, view: View, state: Array) -> tuple[Step, Array]:
+        store, gaps, active = view.problem.store, view.gaps, view.iterate.active
+        if store.numbering is None:
             raise ValueError(
                 "DecompositionInvariant needs a simplex, an ℓ1 ball, a box, a hull or a product of "
                 "them; use BlendedPairwise or FullyCorrective for this domain"
             )
-
-    def _advance(self, problem: Problem, view: View) -> Step:
-        gaps, active = view.gaps, view.iterate.active
         if len(active.weights) == 1:
-            return Pairwise(self.step)._advance(problem, view)
-        assert isinstance(problem.store, NumberedStore)
+            return Pairwise(self.step).update(view, None)[0], state
         v, s = one_hot(gaps.toward, active.weights), one_hot(gaps.away, active.weights)
-        pull = safe_divide(jnp.sum(s * gaps.scores, axis=1), problem.store.numbering.edges**2)
-        # The rate that turns a gap into weight is learnt from the sizes of earlier steps.
-        remembered = view.iterate.method_memory
-        rate = jnp.where(remembered > 0, remembered, safe_divide(1, jnp.max(pull)))
-        amount = jnp.minimum(rate * pull, jnp.sum(s * active.weights, axis=1))
-        shift = amount[:, None] * (v - s)
-        change = problem.model.image_of(problem.store.displacement(active, shift), exact=False)
-        move = Move(shift, change, jnp.ones_like(rate), StepKind.PAIRWISE)
-        iterate, size, kind = take_move(problem, view, move, self.step)
-        if self.step._follows_slope:
-            rate = jnp.minimum(rate * jnp.where(size < 1, size, 2), jnp.finfo(rate.dtype).max)
-            iterate = iterate._replace(method_memory=rate)
-        return Step(iterate, size, kind)
+        block_gaps = safe_divide(jnp.sum(s * gaps.scores, axis=1), store.numbering.edges**2)
+        rate = jnp.where(state > 0, state, safe_divide(1, jnp.max(block_gaps)))
+        amounts = jnp.minimum(rate * block_gaps, jnp.sum(s * active.weights, axis=1))
+        shift = amounts[:, None] * (v - s)
+        change = view.problem.model.image_of(store.displacement(active, shift), exact=False)
+        step = view.move(
+            Direction(shift, change, jnp.ones_like(rate), StepKind.PAIRWISE), self.step
+        )
+        if not self.step._follows_slope:
+            return step, state
+        # Shrink the rate to what the line search accepted, or double it after a whole step.
+        rate *= jnp.where(step.size < 1, step.size, 2)
+        return step, jnp.minimum(rate, jnp.finfo(rate.dtype).max)

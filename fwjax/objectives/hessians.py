@@ -6,10 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fwjax._support.control import repeat
 from fwjax._support.numerics import dot, finite_or_zero, fused_reduce, pseudo_random, safe_divide
 from fwjax._support.sharding import varying, varying_axes
 from fwjax.objectives.images import Image, loss_input
 from fwjax.objectives.matrices import Matrix
+
+EQUILIBRATION_ROUNDS = 8  # each halves the exponent of the error
+PROBES = 4  # products with the Hessian in each round
 
 
 class Hessian:
@@ -22,6 +26,14 @@ class Hessian:
     def diagonal(self) -> Array:
         """The diagonal of the Hessian of f in x. It only preconditions, so an estimate will do."""
         raise NotImplementedError
+
+    def equilibrated_diagonal(self) -> Array:
+        """A non-negative `diagonal` that follows the scale of each variable, at a higher cost."""
+        return finite_or_zero(abs(self.diagonal()))
+
+    def unguarded_hvp(self, change: Image) -> Array:
+        """`hvp`, with any infinite or NaN entries left as they are."""
+        return self.hvp(change)
 
     def gram(self, changes: Image) -> Array:
         """The matrix of dᵢᵀ ∇²f dⱼ, given the stacked images of the directions dᵢ."""
@@ -66,15 +78,15 @@ class AutodiffHessian(Hessian):
         # Reverse mode over reverse mode, as forward mode cannot pass through a user's custom_vjp.
         self._pullback = jax.vjp(loss_grad, image)[1]
 
-    def _product(self, change: Array) -> Array:
+    def unguarded_hvp(self, change: Array) -> Array:
         return self._pullback(varying(change, varying_axes(self._image)))[0]
 
     def hvp(self, change: Array) -> Array:
         # An entry that does not change may meet an infinite second derivative, and give NaN.
-        return finite_or_zero(self._product(change))
+        return finite_or_zero(self.unguarded_hvp(change))
 
     def is_finite(self) -> Array:
-        return jnp.all(jnp.isfinite(self._product(jnp.ones_like(self._image))))
+        return jnp.all(jnp.isfinite(self.unguarded_hvp(jnp.ones_like(self._image))))
 
     def gram(self, changes: Array) -> Array:
         if self._max_batch >= len(changes):
@@ -84,6 +96,24 @@ class AutodiffHessian(Hessian):
     def diagonal(self) -> Array:
         estimate = self._diagonal_of_loss()
         return estimate if self._matrix is None else self._matrix.squared_norms(estimate)
+
+    def equilibrated_diagonal(self) -> Array:
+        """The d for which H / √(d dᵀ) has rows of about unit norm, from products with H alone.
+
+        This is Ruiz, "A Scaling Algorithm to Equilibrate Both Rows and Columns Norms in Matrices",
+        with the row norms estimated from products with random signs.
+        """
+        if self._matrix is not None:
+            return super().equilibrated_diagonal()
+        x = self._image
+        signs = jnp.where(pseudo_random(PROBES * x.size, x.dtype) < 0.5, -1, 1).astype(x.dtype)
+        signs = varying(signs.reshape(PROBES, -1), varying_axes(x))
+
+        def rescale(_: Array, diagonal: Array) -> Array:
+            rows = jax.lax.map(self.hvp, signs * jnp.sqrt(safe_divide(1, diagonal)))
+            return jnp.sqrt(diagonal) * jnp.mean(abs(rows), axis=0)
+
+        return repeat(EQUILIBRATION_ROUNDS, rescale, jnp.ones_like(x))
 
     def _diagonal_of_loss(self) -> Array:
         """Estimates diag(H) by v · Hv, which is exact for a diagonal H and any vector v of signs.

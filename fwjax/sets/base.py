@@ -38,7 +38,7 @@ class Metric(enum.Enum):
 
 
 class Projection(NamedTuple):
-    """The projection on a set, in the form that derivatives of a solution need.
+    """The projection on a set, in the form that derivatives and the corrective method need.
 
     Attributes:
         apply: `apply(y, x, steps)` is the point of the set that minimises Σ (· − y)² / steps.
@@ -47,11 +47,13 @@ class Projection(NamedTuple):
         factors: the number of variables and the metric of each factor of the set. Within a
             Euclidean factor all `steps` are equal.
         exact: false if `apply` has only the value and the first derivative of the projection.
+        on_host: whether each call of `apply` leaves the device.
     """
 
     apply: Callable[[PyTree, PyTree, PyTree], PyTree]
     factors: list[tuple[int, Metric]]
     exact: bool = True
+    on_host: bool = False
 
 
 def feasibility_tol(x: Array) -> float:
@@ -94,7 +96,7 @@ class Set(Module):
         raise NotImplementedError(f"{type(self).__name__} cannot test membership")
 
     def project(self, y: PyTree) -> PyTree:
-        """The point of C nearest to `y`. Only derivatives through a solve need it."""
+        """The point of C nearest to `y`. Of your own set, only derivatives need it."""
         raise NotImplementedError(f"{type(self).__name__} has no projection")
 
     def diameter(self, like: PyTree) -> Array:
@@ -142,7 +144,7 @@ class Set(Module):
         return Atoms(self)
 
     def _projection(self, like: PyTree) -> Projection:
-        """The projection through which a solution is differentiated."""
+        """The projection, and the metrics in which it can be taken."""
         size = sum(map(jnp.size, jax.tree.leaves(like)))
         return Projection(lambda y, x, steps: self.project(y), [(size, Metric.EUCLIDEAN)])
 

@@ -21,7 +21,7 @@ from fwjax.sets.algorithms.highs import (
     program,
 )
 from fwjax.sets.array_set import ArraySet, full_like, joined, prepared
-from fwjax.sets.base import Atoms, Metric, Query, feasibility_tol
+from fwjax.sets.base import Atoms, Metric, Projection, Query, feasibility_tol
 from fwjax.sets.host import on_host
 from fwjax.sets.variable_bounds import as_bounds
 
@@ -161,6 +161,9 @@ class Polytope(ArraySet):
             faults = classify(constraints)
         for place, message in enumerate(_CAUSES.values()):
             yield require(message, lambda found: ~found, faults[place : place + 1])
+
+    def _projection(self, like: PyTree) -> Projection:
+        return super()._projection(like)._replace(on_host=True)
 
     def _centre(self, like: PyTree) -> PyTree:
         def call(constraints: Constraints, like: np.ndarray) -> np.ndarray:

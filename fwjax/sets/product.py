@@ -139,7 +139,8 @@ class Product(Set):
             return self._structure.unflatten([part.apply(*own) for part, *own in rows])
 
         factors = [factor for part in parts for factor in part.factors]
-        return Projection(apply, factors, all(part.exact for part in parts))
+        exact, on_host = all(part.exact for part in parts), any(part.on_host for part in parts)
+        return Projection(apply, factors, exact, on_host)
 
 
 class ProductAtoms(Atoms):

@@ -1,176 +1,228 @@
-"""The one loop that runs every method. It owns restarts, stopping, history and the certificate.
+"""The loop that runs every method: evaluate the iterate, update the state, take a step.
 
-Steps update a cached image, which drifts, and a lazy or Krylov oracle may cut corners. So a run
-that looks finished only pauses: the outer loop recomputes the image from x, and the verdict is
-given on that fresh gradient and a certifying call of the oracle.
+A step updates the image instead of recomputing it, so the image drifts by rounding. A lazy or
+iterative oracle may also be inexact. So a run that looks finished only pauses. The image is then
+recomputed from x and the oracle is asked for a proven answer, and only that evaluation can end it.
 """
 
 import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import loop, when
-from fwjax._support.module import Record
-from fwjax._support.numerics import epsilon, finite_or_zero
+from fwjax._support.control import loop, select, when
+from fwjax._support.module import PyTree
+from fwjax._support.numerics import epsilon
 from fwjax.active_set.base import OracleResult
-from fwjax.methods.base import Gaps, Iterate, Step, StepKind, View, between
-from fwjax.methods.wrappers import Plan
+from fwjax.methods.base import Method
+from fwjax.methods.gaps import Gaps
+from fwjax.methods.view import Iterate, Step, StepKind, View
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
-from fwjax.solver.history import History
-from fwjax.solver.state import Figures, Ledger, booked
-from fwjax.solver.stopping import RUNNING, Limits
+from fwjax.solver.restarts import Plan
+from fwjax.solver.state import RUNNING, Evaluation, SolverState
+from fwjax.solver.stopping import Limits, status_of
+
+MAX_DRIFT = 1000  # updates of the image, after which it is recomputed in any case
 
 
-class State(Record):
-    iterate: Iterate
-    ledger: Ledger
-    last_size: Array
-    history: History | None
+class Evaluated(NamedTuple):
+    """A state, with the evaluation of its iterate."""
+
+    state: SolverState
+    evaluation: Evaluation
 
 
-def run(problem: Problem, plan: Plan, limits: Limits, state: State) -> State:
-    def running(state: State) -> Array:
-        return state.ledger.status == RUNNING
+@dataclasses.dataclass(frozen=True)
+class Driver:
+    """Pure functions from one state to the next, for one problem, method and tolerance."""
 
-    def stretch(state: State) -> State:
-        due = running(state) & (state.iterate.drift > 0)
-        iterate = when(due, lambda old: refreshed(problem, old), state.iterate)
-        state = state._replace(iterate=iterate, ledger=state.ledger._replace(moving=running(state)))
-        return loop(lambda s: s.ledger.moving, lambda s: _turn(problem, plan, limits, s), state)
+    problem: Problem
+    plan: Plan
+    limits: Limits
 
-    return loop(running, stretch, state)
+    def run(self, state: SolverState) -> SolverState:
+        """Iterate until the run ends. The outer loop turns once for each pause."""
+
+        def until_pause(state: SolverState) -> SolverState:
+            running = state.status == RUNNING
+            state = self._with_fresh_image(state, running)._replace(stepping=running)
+            return loop(lambda s: s.stepping, lambda s: self.step(*self.evaluate(s)), state)
+
+        return loop(lambda state: state.status == RUNNING, until_pause, state)
+
+    def run_until(
+        self, start: Evaluated, is_done: Callable[[SolverState], Array] | None = None
+    ) -> Evaluated:
+        """The iterations of `run`, stopped between an evaluation and its step once `is_done`.
+
+        Without `is_done` no step is taken, and only the iterate is evaluated.
+        """
+
+        def pending(current: Evaluated) -> Array:
+            done = True if is_done is None else is_done(current.state)
+            return (current.state.status == RUNNING) & ~(current.state.stepping & done)
+
+        def iteration(current: Evaluated) -> Evaluated:
+            state, live = current.state, pending(current)
+            if is_done is not None:
+                state = self.step(
+                    state._replace(stepping=state.stepping & live), current.evaluation
+                )
+            state = self._with_fresh_image(state, live & ~state.stepping)
+            return self.evaluate(state._replace(stepping=live))
+
+        return loop(pending, iteration, start)
+
+    def evaluate(self, state: SolverState) -> Evaluated:
+        """Evaluate f and the oracle at the iterate, and decide whether to step, pause or end.
+
+        Under `vmap`, instances that have stopped come through here too. For them `state.stepping`
+        is false, so that they skip the costly branches, and the loop discards their results.
+        """
+        problem, model_error = self._problem_at(state)
+        value, loss_grad = problem.model.evaluate(state.iterate.image)
+        result, called = self._call_oracle(state, problem.store.gradient(problem.model, loss_grad))
+        gaps = Gaps.of(result.scores, result.active.weights)
+        evaluation = Evaluation(
+            value=value,
+            loss_grad=loss_grad,
+            gaps=gaps,
+            gap=gaps.frank_wolfe + result.error + model_error,
+            called_oracle=called,
+            gap_is_proven=called & state.certify if problem.store.estimates_error else called,
+            oracle_is_consistent=result.consistent,
+        )
+        state = state._replace(iterate=state.iterate._replace(active=result.active))
+        return Evaluated(self._update_state(problem, state, evaluation), evaluation)
+
+    def step(self, state: SolverState, evaluation: Evaluation) -> SolverState:
+        """Let the method take its step, if one is due, and add a row to the history."""
+        view = View(
+            value=evaluation.value,
+            gaps=evaluation.gaps,
+            step=state.total_steps,
+            threshold=None if self.plan.gamma is None else state.round.threshold,
+            lower_bound=jnp.maximum(state.lower_bound, evaluation.value - evaluation.gap),
+            problem=self._problem_at(state)[0],
+            iterate=state.iterate,
+            loss_grad=evaluation.loss_grad,
+            tolerance=self.limits.tolerance(state.first_gap, abs(evaluation.value)),
+            first_gap=state.first_gap,
+            idle_steps=state.progress.idle,
+            stepping=state.stepping,
+        )
+        no_size = jnp.full_like(evaluation.value, jnp.nan)
+        no_step = Step(state.iterate, no_size, jnp.int32(StepKind.NONE), jnp.int32(0))
+        step, method_state = when(
+            state.stepping,
+            lambda _: _checked_update(self.plan.method, view, state.method_state),
+            (no_step, state.method_state),
+        )
+        history = state.history
+        if history is not None:
+            history = history._recorded(
+                step=state.steps,
+                fun=evaluation.value,
+                gap=jnp.where(evaluation.called_oracle, evaluation.gap, jnp.nan),
+                strong_gap=jnp.where(evaluation.called_oracle, evaluation.gaps.strong, jnp.nan),
+                lower_bound=state.lower_bound,
+                step_size=jnp.where(state.stepping, step.size, 0),
+                kind=step.kind,
+                restarts=state.round.restarts,
+                oracle_calls=state.oracle_calls,
+            )
+        steps = state.steps + state.stepping
+        return state._replace(
+            iterate=step.iterate,
+            method_state=method_state,
+            history=history,
+            progress=state.progress.after_step(step.size),
+            steps=steps,
+            total_steps=state.total_steps + state.stepping,
+            oracle_calls=state.oracle_calls + step.oracle_calls,
+            certify=state.certify | (steps >= self.limits.max_steps),
+        )
+
+    def _problem_at(self, state: SolverState) -> tuple[Problem, Array]:
+        """The problem at this step, and what an inexact objective adds to the gap there."""
+        model, error = self.problem.model.at_step(state.total_steps)
+        return dataclasses.replace(self.problem, model=model), error
+
+    def _with_fresh_image(self, state: SolverState, wanted: Array) -> SolverState:
+        due = wanted & (state.iterate.drift > 0)
+        iterate = when(due, lambda old: with_fresh_image(self.problem, old), state.iterate)
+        return state._replace(iterate=iterate)
+
+    def _call_oracle(self, state: SolverState, gradient: PyTree) -> tuple[OracleResult, Array]:
+        """The oracle's result, and whether it was really called, which a lazy method may avoid."""
+        store, active = self.problem.store, state.iterate.active
+        query = Query(None, state.total_steps, state.certify)
+        if not (self.plan.lazy and store.caches_oracle):
+            return store.call_oracle(active, gradient, query), jnp.bool_(True)
+        scores = store.scores(active, gradient)
+        gaps = Gaps.of(scores, active.weights)
+        # If the stored atoms alone show a gap above the threshold, the round goes on in any case.
+        round_goes_on = self.plan.method.restart_gap(gaps) > state.round.threshold
+        needed = state.stepping & (state.certify | ~round_goes_on)
+        stored = OracleResult(active, scores, gaps.toward, 0 * state.first_gap, jnp.bool_(True))
+        return when(
+            needed, lambda old: store.call_oracle(old.active, gradient, query), stored
+        ), needed
+
+    def _update_state(
+        self, problem: Problem, old: SolverState, evaluation: Evaluation
+    ) -> SolverState:
+        """Take in an evaluation: the bounds, the restart scheme, and then the stopping rule."""
+        value, gap, drift = evaluation.value, evaluation.gap, old.iterate.drift
+        first_gap = jnp.where(old.total_steps == 0, jnp.maximum(old.first_gap, gap), old.first_gap)
+        if old.max_first_gap is not None:
+            first_gap = jnp.minimum(first_gap, old.max_first_gap)
+        bound = value - gap - drift * epsilon(gap) * (abs(value) + first_gap)
+        is_valid = evaluation.gap_is_proven & evaluation.oracle_is_consistent & (bound < jnp.inf)
+        restart_gap = self.plan.method.restart_gap(evaluation.gaps)
+        progress = old.progress.after_evaluation(value, gap)
+        changes = {
+            "value": value,
+            "gap": gap,
+            "first_gap": first_gap,
+            "lower_bound": jnp.where(is_valid & (bound > old.lower_bound), bound, old.lower_bound),
+            "round": self.plan.next_round(old.round, restart_gap, evaluation.called_oracle),
+            "progress": progress,
+        }
+        new = old._replace(**changes)
+        status, oracle_calls = status_of(problem, self.plan, self.limits, new, evaluation)
+        changes["check_rounding"] = progress.may_be_stalling(self.plan.method)
+
+        looks_finished = status != RUNNING
+        ends = looks_finished & evaluation.gap_is_proven & (drift == 0)
+        pauses = ~ends & (looks_finished | (drift > MAX_DRIFT))
+        # After a pause the same iterate is evaluated again, so this evaluation must not count.
+        unchanged = {name: getattr(old, name) for name in changes}
+        return old._replace(
+            **select(pauses, unchanged, changes),
+            oracle_calls=old.oracle_calls + evaluation.called_oracle + oracle_calls,
+            status=jnp.where(ends, status, RUNNING),
+            stepping=old.stepping & ~looks_finished & ~pauses,
+            certify=looks_finished,
+        )
 
 
-def refreshed(problem: Problem, iterate: Iterate) -> Iterate:
+def with_fresh_image(problem: Problem, iterate: Iterate) -> Iterate:
     image = problem.model.image_of(problem.store.point(iterate.active))
     return iterate._replace(image=image, drift=jnp.zeros_like(iterate.drift))
 
 
-def _turn(problem: Problem, plan: Plan, limits: Limits, state: State) -> State:
-    """Survey the iterate, then end, pause or step."""
-    model, model_error = problem.model.at_step(state.ledger.clock)
-    problem = dataclasses.replace(problem, model=model)
-    iterate, gaps, seen, loss_grad = _survey(problem, plan, state)
-    seen = seen._replace(gap=seen.gap + model_error)
-    here, ledger = booked(
-        plan,
-        limits,
-        state.ledger,
-        seen,
-        lambda here: _judge(
-            problem, plan, limits, iterate, gaps, loss_grad, state.ledger.moving, here
-        ),
-    )
-
-    view = View(
-        iterate=iterate,
-        gaps=gaps,
-        value=seen.value,
-        lower_bound=jnp.maximum(here.lower_bound, seen.value - seen.gap),
-        step=here.clock,
-        threshold=None if plan.gamma is None else here.threshold,
-        tolerance=limits.tolerance(here.reference, abs(seen.value)),
-        reference=here.reference,
-        idle=here.progress.idle,
-        live=state.ledger.moving & ledger.moving,
-    )
-    rest = Step(iterate, jnp.full_like(seen.value, jnp.nan), jnp.int32(StepKind.NONE))
-    step = when(view.live, lambda _: plan.method._advance(problem, view), rest)
-
-    history = state.history
-    if history is not None:
-        history = history._recorded(
-            step=here.steps,
-            fun=seen.value,
-            gap=jnp.where(seen.asked, seen.gap, jnp.nan),
-            strong_gap=jnp.where(seen.asked, gaps.strong, jnp.nan),
-            lower_bound=here.lower_bound,
-            step_size=jnp.where(view.live, step.size, 0),
-            kind=step.kind,
-            restarts=here.restarts,
-            oracle_calls=here.oracle_calls,
-        )
-    return State(step.iterate, ledger, step.size, history)
-
-
-def _survey(problem: Problem, plan: Plan, state: State) -> tuple[Iterate, Gaps, Figures]:
-    """The gradient and the oracle at the iterate."""
-    model, store, ledger, active = problem.model, problem.store, state.ledger, state.iterate.active
-    live = ledger.moving  # under `vmap`, instances that have stopped come through here too
-    value, loss_grad = model.evaluate(state.iterate.image)
-    gradient, query = store.gradient(model, loss_grad), Query(None, ledger.clock, ledger.certify)
-    if plan.lazy and store.caches_oracle:
-        scores = store.scores(active, gradient)
-        known = Gaps.of(scores, active.weights)
-        # If the stored atoms alone keep the round going, the oracle has nothing to decide.
-        enough = plan.method._measure(known) > ledger.threshold
-        asked = live & (ledger.certify | ~enough)
-        cached = OracleResult(active, scores, known.toward, jnp.zeros_like(value), jnp.bool_(True))
-        answer = when(asked, lambda old: store.call_oracle(old.active, gradient, query), cached)
-    else:
-        asked, answer = jnp.bool_(True), store.call_oracle(active, gradient, query)
-    gaps = Gaps.of(answer.scores, answer.active.weights)
-    iterate = state.iterate._replace(active=answer.active)
-
-    figures = Figures(
-        value=value,
-        gap=gaps.frank_wolfe + answer.error,
-        measure=plan.method._measure(gaps),
-        drift=iterate.drift,
-        last_size=state.last_size,
-        asked=asked,
-        exact=asked & ledger.certify if problem.store.estimates_error else asked,
-        sound=answer.consistent,
-    )
-    return iterate, gaps, figures, loss_grad
-
-
-def _judge(problem, plan, limits, iterate, gaps, loss_grad, live, ledger):
-    from fwjax.solver import accuracy
-    from fwjax.solver.stopping import ACCURACY, MOST_DOUBT
-
-    model, value, gap = problem.model, ledger.value, ledger.gap
-    size = jnp.maximum(jnp.maximum(value - gap, -value), 0)
-    small = gap <= limits.tolerance(ledger.reference, size)
-    reduced = gap <= limits.start_tolerance(ledger.reference)
-    count = jnp.where(ledger.doubt, ledger.progress.stall_count(plan.method, ledger.steps), 0)
-    stalled = count >= MOST_DOUBT
-
-    def closer(_):
-        change = between(problem, iterate, gaps.toward, gaps.away, gain=True, lose=False).change
-        noise = finite_or_zero(model.slope_error(iterate.image, loss_grad, change))
-        factor = (1 << jnp.clip(count - 1, 0, 6)).astype(noise.dtype)
-        only_noise = ledger.doubt & (gap <= noise * factor)
-        level = accuracy.zero_level(
-            problem, iterate, loss_grad, change, limits.zero_share, ledger.reference
-        )
-        level += (
-            jnp.sqrt(2 * abs(value)) * jnp.sqrt(level) * (2 * epsilon(value) / limits.zero_share)
-        )
-        level += 2 * accuracy.rounding_of_value(model, iterate.image, value, loss_grad)
-        zero = accuracy.is_about_zero(model, iterate.image, change, value, gap, level)
-        floor = only_noise | stalled
-        target = jnp.maximum(ACCURACY / 2 * limits.usual_rtol * abs(value), level)
-        trusted = (
-            stalled & plan.method._second_order & isinstance(problem.store, accuracy.NumberedStore)
-        )
-        passed, calls, active = when(
-            live & floor & ~zero & (gap > target),
-            lambda _: accuracy.is_optimal_to_rounding(
-                problem, iterate, ledger.clock, target, trusted
-            ),
-            (jnp.bool_(False), jnp.int32(0), iterate.active),
-        )
-        accurate = zero | passed | (floor & (gap <= target))
-        explained = only_noise | passed | (stalled & (gap <= epsilon(gap) * abs(value)))
-        solved = accurate & (reduced | (explained & limits.accepts_noise))
-        return solved, stalled | (only_noise & accurate), calls, active
-
-    solved, ended, calls, active = when(
-        live & ~small & (reduced | ledger.doubt),
-        closer,
-        (small, stalled, jnp.int32(0), iterate.active),
-    )
-    return solved, ended, calls
+def _checked_update(method: Method, view: View, state: PyTree) -> tuple[Step, PyTree]:
+    """`method.update`, with errors that name what a user's method did wrong."""
+    result, name = method.update(view, state), f"{type(method).__name__}.update"
+    if not (type(result) is tuple and len(result) == 2 and isinstance(result[0], Step)):
+        raise TypeError(f"{name} must return a pair: the result of view.move, and the next state")
+    step, next_state = result
+    got, wanted = (jax.tree.map(jnp.shape, tree) for tree in (next_state, state))
+    if got != wanted:
+        raise TypeError(f"{name} returned a state of shapes {got}, but init gave {wanted}")
+    return step, jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), next_state, state)

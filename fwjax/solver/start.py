@@ -1,90 +1,120 @@
-"""The first state of a run: from `x0`, from the set's own start, or from an earlier solution."""
+"""The first state of a run, from `x0` or from a start that the solver picks."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import when
+from fwjax._support.carried import restored
+from fwjax._support.control import select, when
 from fwjax._support.layout import flatten
 from fwjax._support.module import PyTree
 from fwjax._support.numerics import finite_or_zero
 from fwjax._support.sharding import varying
 from fwjax.active_set.base import ActiveSet
-from fwjax.active_set.numbered import NumberedStore
-from fwjax.api.solution import Solution
-from fwjax.api.warm_start import Start, inherited, with_memory
-from fwjax.methods.base import Iterate
+from fwjax.methods.base import Method
+from fwjax.methods.view import Iterate
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
-from fwjax.solver.driver import State
-from fwjax.solver.history import History
-from fwjax.solver.state import Ledger
-from fwjax.solver.stopping import RUNNING, Progress, Status
+from fwjax.solver.restarts import Round
+from fwjax.solver.state import RUNNING, Progress, SolverState
+from fwjax.solver.stopping import Status
 
 
-def first_state(
-    problem: Problem, x0: PyTree, warm: Solution | None, lower_bound: Array, rows: int, valid: Array
-) -> State:
+class Start(NamedTuple):
+    """A candidate for the first iterate."""
+
+    x: Array
+    active: ActiveSet
+    feasible: Array | bool  # whether the set is known to contain x
+    given: Array | bool  # whether it came from the caller
+    oracle_calls: Array
+
+
+def start_at(problem: Problem, x0: PyTree) -> Start:
+    """`x0`, or the set's own start if that is None."""
     layout, store = problem.layout, problem.store
     x = flatten(problem.domain._start(layout.zeros()) if x0 is None else x0).astype(layout.dtype)
     x = varying(x, layout.axes)
-    valid &= jnp.all(jnp.isfinite(x))
-    cold = Start(x, *store.from_point(x), jnp.int32(0))
-    x, active, feasible, calls = cold if warm is None else inherited(problem, warm, cold)
+    active, feasible = store.from_point(x)
+    # A numbered set's own start is feasible. Saying so here saves compiling the pre-start step.
+    is_known = x0 is None and store.numbering is not None
+    return Start(x, active, True if is_known else feasible, x0 is not None, jnp.int32(0))
 
-    # The start of a numbered set is feasible, and leaving the pre-start out saves compiling it.
-    if x0 is not None or warm is not None or not isinstance(store, NumberedStore):
-        calls += valid & ~feasible
-        active = when(valid & ~feasible, lambda old: _pre_start(problem, old, x), active)
 
-    zero = jnp.zeros((), layout.dtype)
-    image = problem.zero_image()
-    # The driver computes the image, unless it is that of the origin.
-    drift = jnp.any(store.point(active) != 0).astype(layout.dtype)
-    ledger = Ledger(
+def first_state(problem: Problem, method: Method, start: Start, valid: Array) -> SolverState:
+    """The state at `start`, or at a point that replaces it if it is not feasible.
+
+    Unless the arguments are `valid`, the run has ended already.
+    """
+    layout, store = problem.layout, problem.store
+    valid &= jnp.all(jnp.isfinite(start.x))
+    active, oracle_calls = start.active, start.oracle_calls
+    if start.feasible is not True:
+        needs_pre_start = valid & ~jnp.asarray(start.feasible)
+        active = when(needs_pre_start, lambda old: _pre_start(problem, old, start.x), active)
+        oracle_calls += needs_pre_start
+    is_callers = jnp.asarray(start.feasible & start.given)
+    if not problem.model.facts.defined_everywhere:
+        active = _with_finite_value(problem, active, valid & ~is_callers)
+
+    x, zero = store.point(active), jnp.zeros((), layout.dtype)
+    # The driver computes the image if it is marked as drifted. That of the origin is known.
+    drift = jnp.any(x != 0).astype(layout.dtype)
+    return SolverState(
+        iterate=Iterate(active, problem.zero_image(), drift, zero),
+        method_state=jax.tree.map(jnp.asarray, method.init(restored(layout.unflatten(x)))),
+        history=None,
         value=zero + jnp.nan,
         gap=zero + jnp.nan,
-        lower_bound=lower_bound,
-        reference=zero,
-        ceiling=None,
-        threshold=zero + jnp.inf,
+        lower_bound=zero - jnp.inf,
+        first_gap=zero,
+        max_first_gap=None,
+        round=Round(zero + jnp.inf, jnp.int32(0)),
+        progress=Progress.at_start(layout.dtype),
         steps=jnp.int32(0),
-        clock=jnp.int32(0),
-        restarts=jnp.int32(0),
-        oracle_calls=calls,
-        progress=Progress.none(layout.dtype),
+        total_steps=jnp.int32(0),
+        oracle_calls=oracle_calls,
         status=jnp.where(valid, RUNNING, int(Status.INVALID_INPUT)).astype(jnp.int32),
-        moving=jnp.bool_(False),
+        stepping=jnp.bool_(False),
         certify=jnp.bool_(False),
-        doubt=feasible & (x0 is not None or warm is not None),  # it may be the optimum already
+        check_rounding=is_callers,  # the caller's start may be the optimum already
     )
-    history = History._empty(rows, layout.dtype) if rows else None
-    state = State(Iterate(active, image, drift, zero, zero), ledger, zero + jnp.nan, history)
-    return state if warm is None else with_memory(problem, warm, cold, feasible, state)
-
-
-def continued_state(problem: Problem, previous: Solution, state: State) -> State:
-    """The state at which `previous` stopped. The problem must be the same."""
-    memory, iterate = previous.memory, state.iterate
-    iterate = Iterate(
-        previous.active_set, iterate.image, iterate.drift + 1, memory.rule, memory.method
-    )
-    ledger = state.ledger._replace(
-        lower_bound=previous.lower_bound,
-        reference=memory.reference,
-        threshold=memory.threshold,
-        steps=previous.steps,
-        clock=memory.clock,
-        restarts=previous.restarts,
-        oracle_calls=previous.oracle_calls,
-        progress=memory.progress,
-        doubt=jnp.bool_(True),
-    )
-    return state._replace(iterate=iterate, ledger=ledger, history=previous.history)
 
 
 def _pre_start(problem: Problem, active: ActiveSet, x: Array) -> ActiveSet:
-    """Freund and Grigas's pre-start step: go to the oracle's answer for the gradient at `x`."""
+    """Go to the oracle's answer for the gradient at `x`.
+
+    This is the pre-start step of Freund and Grigas, "New Analysis and Results for the Frank-Wolfe
+    Method".
+    """
     model, store = problem.model, problem.store
     gradient = store.gradient(model, finite_or_zero(model.evaluate(problem.image_of_start(x))[1]))
-    answer = store.call_oracle(active, gradient, Query(None, jnp.int32(0), jnp.bool_(False)))
-    return store.at_vertex(answer.active, answer.vertex)
+    result = store.call_oracle(active, gradient, Query(None, jnp.int32(0), jnp.bool_(False)))
+    return store.at_vertex(result.active, result.vertex)
+
+
+def _with_finite_value(problem: Problem, active: ActiveSet, may_replace: Array) -> ActiveSet:
+    """Move to the centre of the set if f or its gradient is not finite here, as at log 0."""
+    model, store, zeros = problem.model, problem.store, problem.layout.zeros()
+    if jax.eval_shape(problem.domain._centre, zeros) is None:
+        return active
+
+    def is_non_finite(_: Array) -> Array:
+        x = store.point(active)
+        value, loss_grad = model.evaluate(model.image_of(x))
+        # With this factor the test also catches a gradient so large that the gap would overflow.
+        width = 2 * jnp.maximum(jnp.max(abs(x)), 1)
+        return ~jnp.isfinite(value + width * jnp.sum(abs(model.gradient(loss_grad))))
+
+    def at_centre(old: ActiveSet) -> ActiveSet:
+        centre = flatten(problem.domain._centre(zeros)).astype(problem.layout.dtype)
+        new, has_weights = store.from_point(centre)
+        if store.numbering is None:
+            return select(jnp.all(jnp.isfinite(centre)), new, old)  # a linear program may fail
+        # A hull cannot find the weights of a point. Equal weights give its centre.
+        to_equal = 1 / old.weights.shape[1] - old.weights
+        return select(has_weights, new, store.moved(old, to_equal, jnp.ones_like(centre[0])))
+
+    return when(when(may_replace, is_non_finite, may_replace), at_centre, active)

@@ -1,117 +1,93 @@
-"""The scalars of a run, and what each survey of an iterate means: a restart, or a verdict."""
+"""The state of a run, and what is known about an iterate once it has been evaluated."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import select
-from fwjax._support.module import Record
-from fwjax._support.numerics import epsilon
-from fwjax.methods.wrappers import Plan
-from fwjax.solver.stopping import RUNNING, Limits, Progress, Status
+from fwjax._support.module import PyTree, Record
+from fwjax.methods.base import Method
+from fwjax.methods.gaps import Gaps
+from fwjax.methods.view import Iterate
+from fwjax.solver.history import History
+from fwjax.solver.restarts import Round
 
-MOST_DRIFT = 1000  # updates of a cached image between two refreshes
+RUNNING = -1  # the status of a run that has not ended
+MAX_ZERO_STEPS = 4  # so many steps of size zero in a row are a stall
+MAX_STALL_COUNT = 8
 
 
-class Ledger(Record):
+class Progress(Record):
+    """The best values seen, and how long ago one of them was last improved."""
+
+    value: Array
+    gap: Array
+    idle: Array  # how many steps in a row have improved neither
+    stuck: Array  # how many of those steps in a row had size zero
+
+    @classmethod
+    def at_start(cls, dtype: Any) -> "Progress":
+        return cls(jnp.array(jnp.inf, dtype), jnp.array(jnp.inf, dtype), jnp.int32(0), jnp.int32(0))
+
+    def after_evaluation(self, value: Array, gap: Array) -> "Progress":
+        improved = (value < self.value) | (gap < self.gap)
+        return Progress(
+            jnp.minimum(value, self.value),
+            jnp.minimum(gap, self.gap),
+            jnp.where(improved, 0, self.idle + 1),
+            jnp.where(improved, 0, self.stuck),
+        )
+
+    def after_step(self, size: Array) -> "Progress":
+        """`size` is NaN if no step was taken."""
+        return self._replace(stuck=jnp.where(size > 0, 0, self.stuck + (size == 0)))
+
+    def may_be_stalling(self, method: Method) -> Array:
+        """True each time that the method's patience runs out, and just before a stall."""
+        out_of_patience = (self.idle > 0) & (self.idle % method.patience == 0)
+        return out_of_patience | (self.stuck >= MAX_ZERO_STEPS - 1)
+
+    def stall_count(self, method: Method, steps: Array) -> Array:
+        """For how many periods nothing has improved. At `MAX_STALL_COUNT` the run has stalled.
+
+        A period grows with the run, since a slow method improves ever more rarely.
+        """
+        periods = self.idle // (method.patience + steps // 16) if method._may_stall else 0
+        return jnp.where(self.stuck >= MAX_ZERO_STEPS, MAX_STALL_COUNT, periods)
+
+
+class Evaluation(NamedTuple):
+    """What f and the oracle say about one iterate."""
+
+    value: Array
+    loss_grad: Array
+    gaps: Gaps
+    gap: Array  # the Frank-Wolfe gap, plus the errors of an inexact oracle or gradient
+    called_oracle: Array  # if not, the method is lazy and the gaps are over the stored atoms only
+    gap_is_proven: Array  # the oracle was called, and its error is a bound rather than an estimate
+    oracle_is_consistent: Array  # none of its earlier answers beat this one
+
+
+class SolverState(Record):
+    """All that one iteration of the solver hands to the next."""
+
+    iterate: Iterate
+    method_state: PyTree
+    history: History | None
+
     value: Array
     gap: Array
     lower_bound: Array
-    reference: Array  # the gap at the start
-    ceiling: Array | None  # on the reference, after a warm start
-    threshold: Array  # the gap at which the current round ends
-    steps: Array
-    clock: Array  # the steps, with those of the run that this one continues
-    restarts: Array
-    oracle_calls: Array
+    first_gap: Array
+    max_first_gap: Array | None  # after a warm start, the gap that a cold start would have had
+    round: Round
     progress: Progress
+
+    steps: Array
+    total_steps: Array  # with those of an earlier run that this one continues
+    oracle_calls: Array
+
     status: Array
-    moving: Array  # a step follows; if not, the run has ended or waits for a fresh image
-    certify: Array  # the run may end at the next survey, which must therefore be exact
-    doubt: Array  # the next survey is to estimate the gap's rounding error
-
-
-class Figures(NamedTuple):
-    """What a survey found."""
-
-    value: Array
-    gap: Array  # the Frank-Wolfe gap, with the errors of inexact oracles added
-    measure: Array  # the gap that a restart cuts
-    drift: Array
-    last_size: Array  # of the step that led here; NaN if none did
-    asked: Array  # the oracle was called
-    exact: Array  # ... and its error is a proven bound
-    sound: Array
-
-
-def booked(plan: Plan, limits: Limits, old: Ledger, seen: Figures, judge) -> tuple[Ledger, Ledger]:
-    """The ledger at the surveyed iterate, and the one to carry on with."""
-    old = old._replace(
-        oracle_calls=old.oracle_calls + seen.asked, progress=old.progress.stepped(seen.last_size)
-    )
-    here = _restarted(plan, _updated(old, seen), seen)
-    solved, stalled, calls = judge(here)
-    here = here._replace(oracle_calls=here.oracle_calls + calls)
-    old = old._replace(oracle_calls=old.oracle_calls + calls)
-    verdict = _verdict(plan, limits, here, seen, solved, stalled)
-    ending = verdict != RUNNING
-    final = ending & seen.exact & (seen.drift == 0)
-    paused = ~final & (ending | (seen.drift > MOST_DRIFT))
-    moving = ~ending & ~paused
-    stepped = here._replace(
-        steps=here.steps + moving,
-        clock=here.clock + moving,
-        doubt=here.progress.in_doubt(plan.method),
-    )
-    # After a pause the same iterate is surveyed again, so nothing is booked yet.
-    carried = select(paused, old, stepped)
-    return here, carried._replace(
-        status=jnp.where(final, verdict, RUNNING),
-        moving=moving,
-        certify=ending | (carried.steps >= limits.max_steps),
-    )
-
-
-def _updated(ledger: Ledger, seen: Figures) -> Ledger:
-    value, gap = seen.value, seen.gap
-    reference = jnp.where(ledger.clock == 0, jnp.maximum(ledger.reference, gap), ledger.reference)
-    if ledger.ceiling is not None:
-        reference = jnp.minimum(reference, ledger.ceiling)
-    bound = value - gap - seen.drift * epsilon(gap) * (abs(value) + reference)
-    better = seen.exact & seen.sound & (bound > ledger.lower_bound) & (bound < jnp.inf)
-    return ledger._replace(
-        value=value,
-        gap=gap,
-        reference=reference,
-        lower_bound=jnp.where(better, bound, ledger.lower_bound),
-        progress=ledger.progress.after(value, gap),
-    )
-
-
-def _restarted(plan: Plan, ledger: Ledger, seen: Figures) -> Ledger:
-    """Algorithm 2: a round ends when its gap reaches the threshold; the next aims e^−γ lower."""
-    if plan.gamma is None:
-        return ledger
-    reached = seen.asked & (seen.measure <= ledger.threshold)
-    restarts = ledger.restarts + (reached & (ledger.threshold < jnp.inf) & (ledger.threshold > 0))
-    threshold = jnp.where(reached, plan.shrink(restarts) * seen.measure, ledger.threshold)
-    return ledger._replace(restarts=restarts, threshold=threshold)
-
-
-def _verdict(plan: Plan, limits: Limits, ledger: Ledger, seen: Figures, solved, stalled) -> Array:
-    """The status that this survey calls for, if it is to be trusted."""
-    spent = ledger.steps >= limits.max_steps
-    if plan.max_restarts is not None:
-        spent |= ledger.restarts >= plan.max_restarts
-
-    verdict = jnp.int32(RUNNING)
-    for condition, status in (  # later rows win
-        (spent, Status.MAX_STEPS),
-        (stalled, Status.STALLED),
-        (solved, Status.CONVERGED),
-        (~seen.sound, Status.INVALID_INPUT),
-        (~(jnp.isfinite(seen.value) & jnp.isfinite(seen.gap)), Status.NON_FINITE),
-    ):
-        verdict = jnp.where(condition, int(status), verdict)
-    return verdict
+    stepping: Array  # a step follows; if not, the run has ended or waits for a recomputed image
+    certify: Array  # the run may end at the next evaluation, whose gap must therefore be proven
+    check_rounding: Array  # the next evaluation tests whether the gap is only rounding error

@@ -1,18 +1,36 @@
-"""When a run ends and with what status: the tolerance, rounding noise and stalls."""
+"""The stopping rule: when a run has converged, stalled or failed.
+
+A run converges once the gap is small both beside the first gap and beside |min f|:
+
+    gap ≤ atol + rtol · min(first gap, 100 · |min f|).
+
+The first gap alone would not do, as a far start or a loose set can make it any size. For |min f|
+the rule uses the least that the certificate allows. In two cases no gap can meet the second part,
+and other evidence takes its place: the minimum is zero (`zero_minimum.py`), or the gap is only the
+rounding error of the gradient (`rounding.py`).
+"""
 
 import enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from fwjax._support.control import when
 from fwjax._support.module import Record
+from fwjax._support.numerics import epsilon, finite_or_zero
 from fwjax.methods.base import Method
+from fwjax.methods.view import direction_of
+from fwjax.problem import Problem
+from fwjax.solver.restarts import Plan
+from fwjax.solver.rounding import is_optimal_to_rounding
+from fwjax.solver.state import MAX_STALL_COUNT, RUNNING, Evaluation, Progress, SolverState
+from fwjax.solver.zero_minimum import is_about_zero, zero_level
 
-RUNNING = -1
-MOST_STUCK = 4  # steps of size zero in a row
-MOST_DOUBT = 8
-ACCURACY = 100  # f is within this many times rtol of its minimum, relatively
+# Pickles of release 0.1.0 look for `Progress` here.
+__all__ = ["Limits", "Progress", "Status", "default_rtol", "status_of"]
+
+VALUE_TOLERANCE = 100  # a converged f is within this many times rtol of its minimum, relatively
 
 
 class Status(enum.IntEnum):
@@ -38,61 +56,95 @@ class Limits(Record):
     atol: Array
     max_steps: Array
 
-    def start_tolerance(self, first_gap: Array) -> Array:
-        """The part of the rule that takes its scale at the start."""
-        return self.atol + self.rtol * first_gap
-
-    def tolerance(self, first_gap: Array, size_of_minimum: Array) -> Array:
-        """The gap that ends the run."""
-        return self.start_tolerance(jnp.minimum(first_gap, ACCURACY * size_of_minimum))
-
-    @property
-    def usual_rtol(self) -> Array:
-        """`rtol`, or the default if that is looser: what is asked of f where the gap is noise."""
-        return jnp.maximum(self.rtol, default_rtol(self.rtol.dtype))
-
-    @property
-    def zero_share(self) -> Array:
-        """f counts as zero below what a change of x by this share of itself would add to it."""
-        return jnp.sqrt(self.usual_rtol * jnp.minimum(self.usual_rtol, 1e-4))
-
-    @property
-    def accepts_noise(self) -> Array:
-        """Whether a gap that is all rounding counts as converged: no more than usual was asked."""
-        return self.rtol >= default_rtol(self.rtol.dtype)
+    def tolerance(self, first_gap: Array, size_of_minimum: Any = jnp.inf) -> Array:
+        """The gap at which a run has converged."""
+        return self.atol + self.rtol * jnp.minimum(first_gap, VALUE_TOLERANCE * size_of_minimum)
 
 
-class Progress(Record):
-    """The best values seen, and how long ago one was last improved."""
+class _Convergence(NamedTuple):
+    converged: Array
+    stalled: Array
+    oracle_calls: Array  # that it took to find out
 
-    value: Array
-    gap: Array
-    idle: Array
-    stuck: Array
 
-    @classmethod
-    def none(cls, dtype: Any) -> "Progress":
-        return cls(jnp.array(jnp.inf, dtype), jnp.array(jnp.inf, dtype), jnp.int32(0), jnp.int32(0))
+def status_of(
+    problem: Problem, plan: Plan, limits: Limits, state: SolverState, evaluation: Evaluation
+) -> tuple[Array, Array]:
+    """The status that this evaluation calls for, and the oracle calls that it took to decide."""
+    convergence = _convergence(problem, plan.method, limits, state, evaluation)
+    out_of_steps = state.steps >= limits.max_steps
+    if plan.max_restarts is not None:
+        out_of_steps |= state.round.restarts >= plan.max_restarts
 
-    def after(self, value: Array, gap: Array) -> "Progress":
-        improved = (value < self.value) | (gap < self.gap)
-        return Progress(
-            jnp.minimum(value, self.value),
-            jnp.minimum(gap, self.gap),
-            jnp.where(improved, 0, self.idle + 1),
-            jnp.where(improved, 0, self.stuck),
-        )
+    status = jnp.int32(RUNNING)
+    for condition, outcome in (  # later rows win
+        (out_of_steps, Status.MAX_STEPS),
+        (convergence.stalled, Status.STALLED),
+        (convergence.converged, Status.CONVERGED),
+        (~evaluation.oracle_is_consistent, Status.INVALID_INPUT),
+        (~(jnp.isfinite(state.value) & jnp.isfinite(state.gap)), Status.NON_FINITE),
+    ):
+        status = jnp.where(condition, int(outcome), status)
+    return status, convergence.oracle_calls
 
-    def stepped(self, size: Array) -> "Progress":
-        """After a step of this size, or after none if it is NaN."""
-        return self._replace(stuck=jnp.where(size > 0, 0, self.stuck + (size == 0)))
 
-    def in_doubt(self, method: Method) -> Array:
-        """Whether to spend an evaluation of f on an estimate of the gap's rounding error."""
-        overdue = (self.idle > 0) & (self.idle % method._patience == 0)
-        return overdue | (self.stuck >= MOST_STUCK - 1)
+def _convergence(
+    problem: Problem, method: Method, limits: Limits, state: SolverState, evaluation: Evaluation
+) -> _Convergence:
+    # min f lies between value − gap and value, so it is at least this far from zero.
+    size_of_minimum = jnp.maximum(jnp.maximum(state.value - state.gap, -state.value), 0)
+    converged = state.gap <= limits.tolerance(state.first_gap, size_of_minimum)
+    stall_count = jnp.where(
+        state.check_rounding, state.progress.stall_count(method, state.steps), 0
+    )
 
-    def stall_count(self, method: Method, steps: Array) -> Array:
-        """For how many periods nothing has improved. At `MOST_DOUBT` the run has stalled."""
-        periods = self.idle // (method._patience + steps // 16) if method.step._follows_slope else 0
-        return jnp.where(self.stuck >= MOST_STUCK, MOST_DOUBT, periods)
+    # The other evidence costs several evaluations of f, so it is sought only near the end of a run.
+    near_the_end = (state.gap <= limits.tolerance(state.first_gap)) | state.check_rounding
+    return when(
+        state.stepping & ~converged & near_the_end,
+        lambda _: _by_other_evidence(problem, method, limits, state, evaluation, stall_count),
+        _Convergence(converged, stall_count >= MAX_STALL_COUNT, jnp.int32(0)),
+    )
+
+
+def _by_other_evidence(
+    problem: Problem,
+    method: Method,
+    limits: Limits,
+    state: SolverState,
+    evaluation: Evaluation,
+    stall_count: Array,
+) -> _Convergence:
+    """Decide on a run whose gap is not small beside |min f|."""
+    model, iterate, value, gap = problem.model, state.iterate, state.value, state.gap
+    gaps, stalled = evaluation.gaps, stall_count >= MAX_STALL_COUNT
+    to_vertex = direction_of(problem, iterate, gaps.toward, gaps.away, True, False).change
+
+    # Has the gap stopped falling? Its rounding error is only estimated, so the longer nothing has
+    # improved, the larger the multiple of that estimate which is put down to rounding.
+    gap_error = finite_or_zero(model.slope_error(iterate.image, evaluation.loss_grad, to_vertex))
+    multiple = (1 << jnp.clip(stall_count - 1, 0, 6)).astype(gap.dtype)
+    gap_is_noise = state.check_rounding & (gap <= multiple * gap_error)
+    at_floor = gap_is_noise | stalled
+
+    # Is f accurate? A tighter rtol than the default asks for a smaller gap, not for more of this.
+    default = default_rtol(gap.dtype)
+    rtol = jnp.maximum(limits.rtol, default)
+    level = zero_level(problem, state, evaluation.loss_grad, to_vertex, rtol)
+    is_zero = is_about_zero(model, state, to_vertex, level)
+    # The estimates of rounding error are rough, so they get only half of the tolerance.
+    target = jnp.maximum(VALUE_TOLERANCE / 2 * rtol * abs(value), level)
+    newton_stalled = stalled & method._takes_newton_steps
+    is_optimal, oracle_calls = when(
+        state.stepping & at_floor & ~is_zero & (gap > target),
+        lambda _: is_optimal_to_rounding(problem, state, target, newton_stalled),
+        (jnp.bool_(False), jnp.int32(0)),
+    )
+    accurate = is_zero | is_optimal | (at_floor & (gap <= target))
+
+    # The gap must still have fallen by rtol, unless rounding prevents that, as it does for a start
+    # at the optimum. A caller who asked for more than the default is then told of a stall.
+    is_rounding = gap_is_noise | is_optimal | (stalled & (gap <= epsilon(gap) * abs(value)))
+    excused = is_rounding & (limits.rtol >= default)
+    converged = accurate & ((gap <= limits.tolerance(state.first_gap)) | excused)
+    return _Convergence(converged, stalled | (gap_is_noise & accurate), oracle_calls)

@@ -1,4 +1,4 @@
-"""How far to minimise over a region that may lack some of the solution's atoms."""
+"""How accurately to solve a subproblem, which may lack some of the solution's atoms."""
 
 from typing import Any, NamedTuple
 
@@ -6,46 +6,53 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.numerics import epsilon
-from fwjax.methods.base import View
+from fwjax.methods.view import View
 
-LOOSE = 0.1  # how far an early step must cut the gap
-CROWDED = 0.8  # a support beyond this share of the region leaves too little room for new atoms
-HEAD_START = 4  # the pace begins at this multiple of the needed gap
+EARLY_REDUCTION = 0.1  # an early step need only reduce the gap to this share
+MAX_OCCUPANCY = 0.8  # a support beyond this share of the working set leaves no room for new atoms
+MARGIN = 4  # a solve counts as fast while its gap is within this factor of the expected one
 
 
 class InnerTolerance(NamedTuple):
-    """A gap that a search must reach, and a smaller one to try for while that is easy.
+    """A gap that the inner solve must reach, and a smaller one to try for while that is cheap.
 
-    A search that converges quickly, with room to spare, has probably been given the right atoms;
-    finishing it saves a gradient and a Gram matrix. Any other had better choose its atoms anew.
+    A solve that converges fast, with room to spare in its working set, has probably been given the
+    right atoms. Finishing it then saves a gradient and a Gram matrix. Any other solve should stop
+    early, so that the next step can choose better atoms.
     """
 
-    needed: Array
-    wanted: Array | None = None
+    required: Array
+    desired: Array | None = None
 
     @classmethod
-    def of(cls, view: View, *, partial: bool) -> "InnerTolerance":
-        gap = view.gaps.frank_wolfe
+    def of(cls, view: View, *, has_all_atoms: bool) -> "InnerTolerance":
+        gap, eps = view.gaps.frank_wolfe, epsilon(view.value)
 
-        def cut_by(share: Array | float) -> Array:
+        def reduced_to(share: Array | float) -> Array:
             target = share * gap
             if view.threshold is not None:
                 target = jnp.minimum(target, view.threshold)
             target = jnp.maximum(target, jnp.minimum(view.tolerance, gap) / 2)
-            return jnp.where(view.live, target, jnp.inf)
+            return jnp.where(view.stepping, target, jnp.inf)
 
-        wanted = cut_by(jnp.where(view.idle > 0, epsilon(gap) ** 2, 16 * epsilon(gap)))
-        if not partial:
-            return cls(wanted)
-        return cls(
-            jnp.where((gap > LOOSE * view.reference) & (view.idle == 0), cut_by(LOOSE), wanted),
-            wanted,
-        )
+        # After a step without progress the gap may be the rounding error of a few large columns,
+        # with the slopes of the small columns far below it. So then the solve goes much further.
+        desired = reduced_to(jnp.where(view.idle_steps > 0, eps**2, 16 * eps))
+        if has_all_atoms:
+            return cls(desired)
+        early = (gap > EARLY_REDUCTION * view.first_gap) & (view.idle_steps == 0)
+        return cls(jnp.where(early, reduced_to(EARLY_REDUCTION), desired), desired)
 
-    def pursued(self, gap: Array, pace: Array, rate: Any, fullness: Array) -> tuple[Array, Array]:
-        """Whether to go on, and the pace: the gap of a search that cuts it by `rate` each step."""
-        if self.wanted is None:
-            return gap > self.needed, pace
-        pace = jnp.where(gap > self.needed, HEAD_START * self.needed, rate * pace)
-        easy = (gap < pace) & (fullness <= CROWDED)
-        return gap > jnp.where(easy, self.wanted, self.needed), pace
+    def should_continue(
+        self, gap: Array, expected_gap: Array, rate: Any, occupancy: Array
+    ) -> tuple[Array, Array]:
+        """Whether the inner solve takes another iteration, and the next `expected_gap`.
+
+        That is the gap of a fast solve: one that, since it met the required gap, has multiplied
+        its gap by `rate` in each iteration. `occupancy` is the share of the atoms that are active.
+        """
+        if self.desired is None:
+            return gap > self.required, expected_gap
+        expected_gap = jnp.where(gap > self.required, MARGIN * self.required, rate * expected_gap)
+        is_cheap = (gap < expected_gap) & (occupancy <= MAX_OCCUPANCY)
+        return gap > jnp.where(is_cheap, self.desired, self.required), expected_gap

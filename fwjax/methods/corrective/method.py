@@ -1,28 +1,46 @@
-"""The fully corrective method: choose a region of atoms, then optimise all its weights."""
+"""`FullyCorrective`: choose a subproblem, and optimise all its weights."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import when
 from fwjax._support.cpu import sequential_vmap
+from fwjax._support.module import PyTree
+from fwjax._support.numerics import epsilon
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.numbered import NumberedStore
-from fwjax.methods.base import Gaps, Method, Step, StepKind, View
+from fwjax.methods.base import Method
+from fwjax.methods.corrective import projected
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.newton import Correction, correct
 from fwjax.methods.corrective.subproblems import (
-    MOST_PRODUCTS,
+    MAX_PRODUCTS,
     MatrixFree,
     MixedPrecision,
     SmallQuadratic,
     Subproblem,
 )
 from fwjax.methods.corrective.working_set import WorkingSet
+from fwjax.methods.gaps import Gaps
+from fwjax.methods.view import Iterate, Step, StepKind, View
 from fwjax.objectives.composed import with_float32_data
-from fwjax.problem import Problem
+from fwjax.steps import Exact, StepRule
+
+STUCK_AFTER = 2  # steps without progress, after which the stored atoms are given up
+
+
+class CorrectiveState(NamedTuple):
+    newton_rejected: Array  # the line search refused the last Newton step, so the next is pairwise
+    exceeded_budget: Array  # a matrix-free Newton solve has once run out of products
+    uses_projection: Array  # the atoms alone have failed, so each step ends with `projected`
+
+
+class _Attempt(NamedTuple):
+    correction: Correction
+    done: Array
 
 
 class FullyCorrective(Method):
@@ -31,16 +49,19 @@ class FullyCorrective(Method):
     The weights of this working set move by Newton steps, with a line search (`step`) so that f
     never rises, and by a pairwise step where the Hessian is of no use. A support too large for
     the working set, a box or a product of simplices takes its Newton steps over all vertices, from
-    products with the Hessian. There is nothing to tune.
+    products with the Hessian. There is nothing to tune. See Holloway, "An Extension of the Frank
+    and Wolfe Method of Feasible Directions".
 
     >>> sol = fw.minimize(fw.Quadratic(jnp.eye(20)), fw.Simplex(), method=fw.FullyCorrective())
     >>> int(sol.steps), round(float(sol.fun), 5)
     (1, 0.025)
     """
 
-    _patience = 1
-    _second_order = True
-    _default_max_steps = 10_000
+    step: StepRule = Exact()
+
+    patience = 1
+    default_max_steps = 10_000
+    _takes_newton_steps = True
 
     def _converted(self) -> dict[str, Any]:
         super()._converted()
@@ -51,90 +72,138 @@ class FullyCorrective(Method):
             )
         return {}
 
-    def _advance(self, problem: Problem, view: View) -> Step:
-        model, store, iterate = problem.model, problem.store, view.iterate
-        working, zero = WorkingSet(problem), jnp.zeros_like(view.value)
-        # The method's memory holds these two flags as its bits.
-        misled, hard = iterate.method_memory % 2 == 1, iterate.method_memory >= 2
-        start = Correction(iterate.active, iterate.image, zero, iterate.rule_memory, misled, ~hard)
+    def init(self, x: PyTree) -> CorrectiveState:
+        return CorrectiveState(jnp.bool_(False), jnp.bool_(False), jnp.bool_(False))
 
+    def update(self, view: View, state: CorrectiveState) -> tuple[Step, CorrectiveState]:
+        model, store, iterate = view.problem.model, view.problem.store, view.iterate
+        working, zero = WorkingSet(view.problem), jnp.zeros_like(view.value)
+        start = Correction(
+            active=iterate.active,
+            image=iterate.image,
+            size=zero,
+            rule_memory=iterate.rule_memory,
+            newton_rejected=state.newton_rejected,
+            within_budget=~state.exceeded_budget,
+        )
         if isinstance(store, NumberedStore) and working.capacity == 0:
-            done = self._on_vertices(problem, view, start)
+            end = self._matrix_free(view, start)
         elif isinstance(store, NumberedStore) and SmallQuadratic.suits(model, store):
-            done = self._on(SmallQuadratic(model, store), view, start)
+            end = self._solve(SmallQuadratic(model, store), view, start)
         else:
-            solve = self._on_all if working.holds_all else self._on_either
-            done = sequential_vmap(lambda: solve(working, view, start))()
+            solve = self._on_all_atoms if working.holds_all else self._on_best_atoms
+            end = sequential_vmap(lambda: solve(working, view, start))()
 
-        active, cancelled = done.active, False
+        state = state._replace(
+            newton_rejected=end.newton_rejected,
+            exceeded_budget=state.exceeded_budget | ~end.within_budget,
+        )
+        image, has_drifted = working.next_image(end.active, end.image)
+        end = end._replace(image=image)
         if isinstance(store, NumberedStore):
-            active, cancelled = store.without_cancellation(active)
+            active, changed = store.without_opposites(end.active)
+            image = when(changed, lambda _: model.image_of(store.point(active)), image)
+            end = end._replace(active=active, image=image)
         else:
-            active = when(view.idle == 2, lambda old: store.without_cancellation(old)[0], active)
-        image, drifts = working.settled(active, done.image)
-        image = when(cancelled, lambda _: model.image_of(store.point(active)), image)
-        moved = iterate._replace(
-            active=active,
-            image=image,
-            drift=zero + drifts,
-            rule_memory=done.rule_memory,
-            method_memory=zero + done.misled + 2 * (hard | ~done.finished),
-        )
-        return Step(moved, done.size, jnp.int32(StepKind.CORRECTIVE))
+            end, state = _beyond_the_atoms(view, end, state)
+        moved = Iterate(end.active, end.image, zero + has_drifted, end.rule_memory)
+        return Step(moved, end.size, jnp.int32(StepKind.CORRECTIVE), jnp.int32(0)), state
 
-    def _on(self, region: Subproblem, view: View, start: Correction) -> Correction:
-        return correct(
-            region, view, self.step, start, view.gaps, InnerTolerance.of(view, partial=False)
-        )
+    def _solve(self, subproblem: Subproblem, view: View, start: Correction) -> Correction:
+        tolerance = InnerTolerance.of(view, has_all_atoms=True)
+        return correct(subproblem, view, self.step, start, view.gaps, tolerance)
 
-    def _on_vertices(
-        self, problem: Problem, view: View, start: Correction, budget: Any = MOST_PRODUCTS
-    ) -> Correction:
-        """Work on all the numbered vertices, by products with the Hessian."""
-        model, store, rounded = problem.model, problem.store, with_float32_data(problem.model)
+    def _matrix_free(self, view: View, start: Correction, budget: Any = MAX_PRODUCTS) -> Correction:
+        """Optimise the weights of all the numbered vertices, by products with the Hessian."""
+        model, store = view.problem.model, view.problem.store
         assert isinstance(store, NumberedStore)
-        if rounded is None:
-            return self._on(MatrixFree(model, store, budget), view, start)
-        region = MixedPrecision(model, rounded, store, budget, trusted=start.finished)
-        return self._on(region, view, start)
+        in_float32 = with_float32_data(model)
+        if in_float32 is None:
+            return self._solve(MatrixFree(model, store, budget), view, start)
+        subproblem = MixedPrecision(model, in_float32, store, budget, start.within_budget)
+        return self._solve(subproblem, view, start)
 
-    def _on_all(self, working: WorkingSet, view: View, start: Correction) -> Correction:
-        """Work on every atom, as the working set holds them all."""
+    def _on_all_atoms(self, working: WorkingSet, view: View, start: Correction) -> Correction:
+        """Optimise the weights of all the atoms, for a working set that can hold them all."""
         active, index = start.active, jnp.arange(working.capacity, dtype=jnp.int32)
         if active.filled is not None:
             index = jnp.where(active.filled, index, 0)  # an empty slot stands for the first atom
-        return self._on_some(working, view, start, index, InnerTolerance.of(view, partial=False))
+        tolerance = InnerTolerance.of(view, has_all_atoms=True)
+        return self._on_atoms(working, view, start, index, tolerance)
 
-    def _on_some(
-        self, working: WorkingSet, view: View, start: Correction, index: Array, aim: InnerTolerance
-    ) -> Correction:
-        """Work on the atoms in `index`, which hold all the weight. An atom may be named twice."""
-        active, scores = start.active, view.gaps.scores
-        held = ActiveSet(active.weights if working.holds_all else active.weights[:, index])
-        region, gaps = working.region(active, index), Gaps.of(scores[:, index], held.weights)
-        done = correct(region, view, self.step, start._replace(active=held), gaps, aim)
-        weights = jnp.zeros_like(scores).at[:, index].add(done.active.weights)
-        return done._replace(active=active._replace(weights=weights))
+    def _on_best_atoms(self, working: WorkingSet, view: View, start: Correction) -> Correction:
+        """Optimise over a working set if one can hold the support, and else matrix-free."""
+        caches_image = view.problem.model.facts.caches_image
 
-    def _on_either(self, working: WorkingSet, view: View, start: Correction) -> Correction:
-        """Work on a choice of vertices if that holds the support, else on all of them."""
-        model = working.problem.model
-
-        def on_choice(chosen: WorkingSet, carry: tuple) -> tuple[Correction, Array]:
-            index, aim = chosen.choose(view.gaps), InnerTolerance.of(view, partial=True)
-            admitted = chosen.admits(index)
-            solve = functools.partial(self._on_some, chosen, view, index=index, aim=aim)
-            return when(admitted, solve, carry[0]), jnp.asarray(admitted)
-
-        # For a plain function a Gram matrix takes one product for each atom. So products come
-        # first, until they have once cost more than that.
-        done, stepped = start, jnp.bool_(False)
-        for chosen in filter(None, (working, working.larger)):
-            narrow = (
-                ~stepped & chosen.has_room(view.gaps) & (model.facts.caches_image | ~start.finished)
+        def attempt(candidate: WorkingSet, previous: _Attempt) -> _Attempt:
+            index = candidate.choose(view.gaps)
+            tolerance = InnerTolerance.of(view, has_all_atoms=False)
+            solve = functools.partial(
+                self._on_atoms, candidate, view, index=index, tolerance=tolerance
             )
-            done, stepped = when(narrow, functools.partial(on_choice, chosen), (done, stepped))
-        trial = working.has_room(view.gaps) & (not model.facts.caches_image)
-        budget = jnp.where(trial, working.capacity, MOST_PRODUCTS)
-        on_all = functools.partial(self._on_vertices, working.problem, view, budget=budget)
-        return when(~stepped, on_all, done)
+            fits = candidate.fits(index)
+            return _Attempt(when(fits, solve, previous.correction), jnp.asarray(fits))
+
+        # For a function of no known structure, a Gram matrix costs one Hessian-vector product for
+        # each atom. So start matrix-free, and switch to the Gram matrix once a Newton solve has
+        # used more products than there are atoms.
+        prefers_gram = caches_image | ~start.within_budget
+        result = _Attempt(start, jnp.bool_(False))
+        for candidate in filter(None, (working, working.larger)):
+            suitable = ~result.done & candidate.has_room(view.gaps) & prefers_gram
+            result = when(suitable, functools.partial(attempt, candidate), result)
+        could_switch = working.has_room(view.gaps) & (not caches_image)
+        budget = jnp.where(could_switch, working.capacity, MAX_PRODUCTS)
+        matrix_free = functools.partial(self._matrix_free, view, budget=budget)
+        return when(~result.done, matrix_free, result.correction)
+
+    def _on_atoms(
+        self,
+        working: WorkingSet,
+        view: View,
+        start: Correction,
+        index: Array,
+        tolerance: InnerTolerance,
+    ) -> Correction:
+        """Optimise over the atoms in `index`, which hold all the weight. One may be named twice."""
+        active, scores = start.active, view.gaps.scores
+        chosen = ActiveSet(active.weights if working.holds_all else active.weights[:, index])
+        subproblem, gaps = (
+            working.subproblem(active, index),
+            Gaps.of(scores[:, index], chosen.weights),
+        )
+        end = correct(subproblem, view, self.step, start._replace(active=chosen), gaps, tolerance)
+        weights = jnp.zeros_like(scores).at[:, index].add(end.active.weights)
+        return end._replace(active=active._replace(weights=weights))
+
+    # The stored format has one number for this state, so the flags are stored as its bits.
+
+    def _to_stored(self, state: CorrectiveState, zero: Array) -> Array:
+        return zero + sum(flag * 2**bit for bit, flag in enumerate(state))
+
+    def _from_stored(self, stored: Array, first_state: CorrectiveState) -> CorrectiveState:
+        return CorrectiveState(*(stored // 2**bit % 2 == 1 for bit in range(len(first_state))))
+
+
+def _beyond_the_atoms(
+    view: View, end: Correction, state: CorrectiveState
+) -> tuple[Correction, CorrectiveState]:
+    """Help a buffer of atoms that has stopped making progress while the gap is still large.
+
+    Where x is much smaller than the atoms, in all or only some coordinates, their combination
+    loses its digits. Storing x itself as the only atom restores them.
+    """
+    store = view.problem.store
+    inaccurate = view.gaps.frank_wolfe > epsilon(view.value) ** 0.5 * abs(view.value)
+    stuck = view.idle_steps == STUCK_AFTER
+    if not projected.is_available(view.problem):
+
+        def merged(active: ActiveSet) -> ActiveSet:
+            return store.from_point(store.point(active))[0]
+
+        return end._replace(active=when(inaccurate & stuck, merged, end.active)), state
+    slow = view.step >= 2 * store.shape[1]  # there has been time to replace every atom twice
+    uses_projection = state.uses_projection | (inaccurate & (stuck | slow))
+    improve = functools.partial(projected.improve, view.problem)
+    end = when(uses_projection & view.stepping, improve, end)
+    return end, state._replace(uses_projection=uses_projection)

@@ -1,4 +1,4 @@
-"""Minimise f over a region by Newton steps, each guarded by a line search."""
+"""Minimise f over a subproblem's weights by Newton steps, each guarded by a line search."""
 
 from typing import NamedTuple
 
@@ -9,136 +9,175 @@ from jax import Array
 from fwjax._support.control import loop, when
 from fwjax._support.numerics import epsilon, finite_or_zero, safe_divide
 from fwjax.active_set.base import ActiveSet, one_hot
-from fwjax.methods.base import Gaps, View
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.subproblems import Subproblem
+from fwjax.methods.gaps import Gaps
+from fwjax.methods.view import View
 from fwjax.objectives.images import Image, along, loss_input
 from fwjax.steps import Line, StepRule
 
-STALE = 0.25  # a Hessian is used again while each step cuts the gap to this share
+REUSE_HESSIAN = 0.25  # a Hessian is used again while each step reduces the gap to this share
+FORCING_TERM = 0.01  # a Newton solve need only reduce the gap of the quadratic model to this share
+SHORTEST_NEWTON_STEP = 0.01  # if the line search accepts less, the Hessian is of no use here
 
 
 class Correction(NamedTuple):
+    """The point that a corrective step has reached."""
+
     active: ActiveSet
     image: Image
-    size: Array  # the largest step taken
+    size: Array  # the largest step so far
     rule_memory: Array
-    misled: Array  # the Hessian has just misled a step, so the next does without it
-    finished: Array  # the search for the last Newton step kept within its budget
+    newton_rejected: Array  # the last Newton step failed, so the next step is a pairwise one
+    within_budget: Array  # the last Newton solve ended before it ran out of products
 
 
-def _pairwise_shift(gaps: Gaps) -> Array:
-    v, s = one_hot(gaps.toward, gaps.weights), one_hot(gaps.away, gaps.weights)
-    pull, held = (jnp.sum(s * row, axis=1, keepdims=True) for row in (gaps.scores, gaps.weights))
-    return (v - s) * held * safe_divide(pull, jnp.max(pull))
+class _Hessian(NamedTuple):
+    image: Image  # of the point at which it was taken
+    entries: Array  # the Gram matrix, or only its diagonal
+
+
+class _NewtonLoop(NamedTuple):
+    correction: Correction
+    value: Array
+    gaps: Gaps
+    hessian: _Hessian | None
+    hessian_is_stale: Array
+    steps: Array
+    running: Array
 
 
 def correct(
-    region: Subproblem,
+    subproblem: Subproblem,
     view: View,
     rule: StepRule,
     start: Correction,
     gaps: Gaps,
-    aim: InnerTolerance,
+    tolerance: InnerTolerance,
 ) -> Correction:
-    """Lower f until the Frank-Wolfe gap over the region meets the aim."""
-    model = region.model
-    if model.facts.quadratic:  # f is its own model, so the whole step is right
-        hessian = region.hessian(start.image)
-        shift, finished = region.newton(hessian, start.active, start.image, gaps, aim)
-        shift = finite_or_zero(shift)
+    """Lower f until the Frank-Wolfe gap over the subproblem's atoms meets the tolerance."""
+    model = subproblem.model
+    if model.facts.quadratic:
+        return _quadratic_step(subproblem, view.value, start, gaps, tolerance)
 
-        def moved_by(size: Array) -> Correction:
-            moved = region.moved(start.active, shift, size)
-            size *= jnp.any(moved.weights != start.active.weights)
-            return start._replace(active=moved, image=region.image(moved), size=size)
-
-        def shortened(_: Correction) -> Correction:
-            change = region.change(start.active, shift)
-            curvature = model.hessian(start.image).curvature(change)
-            return moved_by(jnp.clip(safe_divide(-jnp.sum(shift * gaps.scores), curvature), 0, 1))
-
-        # Rounding can hide the curvature of an ill-conditioned f, and the step then overshoots.
-        whole = moved_by(jnp.ones_like(view.value))
-        rose = model.evaluate(whole.image)[0] > view.value
-        return when(rose, shortened, whole)._replace(finished=finished)
-
-    def hessian_at(now: Correction) -> tuple[Image, Array]:
-        point = _with_finite_hessian(region, now)
-        return point, region.hessian(point)
-
-    def step(now: Correction, hessian: tuple | None, value: Array, gaps: Gaps) -> Correction:
-        shift, newton = _pairwise_shift(gaps), jnp.bool_(False)
-        finished = now.finished
+    def step(point: Correction, hessian: _Hessian | None, value: Array, gaps: Gaps) -> Correction:
+        shift, is_newton, within_budget = (
+            _pairwise_shift(gaps),
+            jnp.bool_(False),
+            point.within_budget,
+        )
         if hessian is not None:
-            target = jnp.maximum(aim.needed, gaps.frank_wolfe / 100)
-            point, matrix = hessian
-            proposal, finished = region.newton(
-                matrix, now.active, point, gaps, InnerTolerance(target)
+            inner = InnerTolerance(jnp.maximum(tolerance.required, FORCING_TERM * gaps.frank_wolfe))
+            newton_shift, within_budget = subproblem.newton_shift(
+                hessian.entries, point.active, hessian.image, gaps, inner
             )
-            newton = (jnp.sum(proposal * gaps.scores) < 0) & ~now.misled
-            shift = jnp.where(newton, proposal, shift)
-        size, memory = _searched(region, view, rule, now, value, gaps, shift, newton)
-        moved = region.moved(now.active, shift, size)
-        largest, misled = jnp.maximum(now.size, size), newton & (size < 0.01)
-        return Correction(moved, region.image(moved), largest, memory, misled, finished)
+            is_newton = (jnp.sum(newton_shift * gaps.scores) < 0) & ~point.newton_rejected
+            shift = jnp.where(is_newton, newton_shift, shift)
+        line = _line(subproblem, view, point, value, gaps, shift)
+        size, rule_memory = _step_size(line, rule, point.rule_memory, is_newton)
+        active = subproblem.moved(point.active, shift, size)
+        return Correction(
+            active=active,
+            image=subproblem.image(active),
+            size=jnp.maximum(point.size, size),
+            rule_memory=rule_memory,
+            newton_rejected=is_newton & (size < SHORTEST_NEWTON_STEP),
+            within_budget=within_budget,
+        )
 
-    if region.most_newton_steps == 1:
-        return step(start, hessian_at(start) if model.facts.has_hessian else None, view.value, gaps)
+    if subproblem.max_newton_steps == 1:
+        hessian = _finite_hessian(subproblem, start) if model.facts.has_hessian else None
+        return step(start, hessian, view.value, gaps)
 
-    def turn(carry: tuple) -> tuple:
-        now, hessian, stale, value, gaps, count, _ = carry
-        if model.facts.has_hessian:
-            hessian = when(stale, lambda _: hessian_at(now), hessian)
-        new = step(now, hessian, value, gaps)
+    def iteration(state: _NewtonLoop) -> _NewtonLoop:
+        old, hessian = state.correction, state.hessian
+        if hessian is not None:
+            hessian = when(
+                state.hessian_is_stale, lambda _: _finite_hessian(subproblem, old), hessian
+            )
+        new = step(old, hessian, state.value, state.gaps)
         value, loss_grad = model.evaluate(new.image)
-        fresh = Gaps.of(region.scores(loss_grad), new.active.weights)
-        moving = jnp.any(new.active.weights != now.active.weights) | new.misled
-        going = moving & (fresh.frank_wolfe > aim.needed) & (count < region.most_newton_steps)
-        stale = fresh.frank_wolfe > STALE * gaps.frank_wolfe
-        return new, hessian, stale, value, fresh, count + 1, going
+        gaps = Gaps.of(subproblem.scores(loss_grad), new.active.weights)
+        can_progress = jnp.any(new.active.weights != old.active.weights) | new.newton_rejected
+        unfinished = (gaps.frank_wolfe > tolerance.required) & can_progress
+        return _NewtonLoop(
+            correction=new,
+            value=value,
+            gaps=gaps,
+            hessian=hessian,
+            hessian_is_stale=gaps.frank_wolfe > REUSE_HESSIAN * state.gaps.frank_wolfe,
+            steps=state.steps + 1,
+            running=unfinished & (state.steps + 1 < subproblem.max_newton_steps),
+        )
 
-    blank = None
+    placeholder = None
     if model.facts.has_hessian:
-        blank = start.image, jnp.zeros_like(jax.eval_shape(region.hessian, start.image))
-    carry = (start, blank, jnp.bool_(True), view.value, gaps, 1, gaps.strong > 0)
-    return loop(lambda carry: carry[-1], turn, carry)[0]
+        entries = jnp.zeros_like(jax.eval_shape(subproblem.hessian, start.image))
+        placeholder = _Hessian(start.image, entries)
+    first = _NewtonLoop(
+        start, view.value, gaps, placeholder, jnp.bool_(True), jnp.int32(0), gaps.strong > 0
+    )
+    return loop(lambda state: state.running, iteration, first).correction
 
 
-def _with_finite_hessian(region: Subproblem, now: Correction) -> Image:
-    """The image of x or, if the Hessian there is not finite, of a point just inside the region.
+def _quadratic_step(
+    subproblem: Subproblem, value: Array, start: Correction, gaps: Gaps, tolerance: InnerTolerance
+) -> Correction:
+    """A quadratic is its own Newton model, so one whole step solves the subproblem."""
+    model, hessian = subproblem.model, subproblem.hessian(start.image)
+    shift, within_budget = subproblem.newton_shift(
+        hessian, start.active, start.image, gaps, tolerance
+    )
+    shift = finite_or_zero(shift)
+
+    def moved_by(size: Array) -> Correction:
+        active = subproblem.moved(start.active, shift, size)
+        size *= jnp.any(active.weights != start.active.weights)
+        return start._replace(active=active, image=subproblem.image(active), size=size)
+
+    def with_exact_search(_: Correction) -> Correction:
+        curvature = model.hessian(start.image).curvature(subproblem.change(start.active, shift))
+        return moved_by(jnp.clip(safe_divide(-jnp.sum(shift * gaps.scores), curvature), 0, 1))
+
+    # Rounding can hide the curvature of an ill-conditioned f, and the whole step then overshoots.
+    whole = moved_by(jnp.ones_like(value))
+    overshot = model.evaluate(whole.image)[0] > value
+    return when(overshot, with_exact_search, whole)._replace(within_budget=within_budget)
+
+
+def _pairwise_shift(gaps: Gaps) -> Array:
+    """In each block, move weight from the away vertex to the best, in proportion to their gap."""
+    v, s = one_hot(gaps.toward, gaps.weights), one_hot(gaps.away, gaps.weights)
+    gap, weight = (jnp.sum(s * row, axis=1, keepdims=True) for row in (gaps.scores, gaps.weights))
+    return (v - s) * weight * safe_divide(gap, jnp.max(gap))
+
+
+def _finite_hessian(subproblem: Subproblem, point: Correction) -> _Hessian:
+    """The Hessian at x or, if that is not finite, at a point just inside the atoms' hull.
 
     x^p has an infinite second derivative at zero for p < 2, and JAX gives NaN for a traced p = 1.
     """
-    if region.model.facts.defined_everywhere:
-        return now.image
+    model, image, weights = subproblem.model, point.image, point.active.weights
 
-    def inside(image: Image) -> Image:
-        weights = now.active.weights
-        to_centre = region.change(now.active, 1 / weights.shape[1] - weights)
+    def just_inside(image: Image) -> Image:
+        to_centre = subproblem.change(point.active, 1 / weights.shape[1] - weights)
         return along(image, epsilon(weights) ** 0.5, to_centre)
 
-    return when(~region.model.hessian(now.image).is_finite(), inside, now.image)
+    if not model.facts.defined_everywhere:
+        image = when(~model.hessian(image).is_finite(), just_inside, image)
+    return _Hessian(image, subproblem.hessian(image))
 
 
-def _searched(
-    region: Subproblem,
-    view: View,
-    rule: StepRule,
-    now: Correction,
-    value: Array,
-    gaps: Gaps,
-    shift: Array,
-    newton: Array,
-) -> tuple[Array, Array]:
-    """How far to go along `shift`, and the rule's memory."""
-    model, one, change = region.model, jnp.ones_like(value), region.change(now.active, shift)
+def _line(
+    subproblem: Subproblem, view: View, point: Correction, value: Array, gaps: Gaps, shift: Array
+) -> Line:
+    """f along `shift`, for steps between 0 and 1."""
+    one, change = jnp.ones_like(value), subproblem.change(point.active, shift)
 
-    def landing(size: Array) -> Image:
-        return region.image(region.moved(now.active, shift, size))
+    def image_after(size: Array) -> Image:
+        return subproblem.image(subproblem.moved(point.active, shift, size))
 
-    end = landing(one)
-    line = Line(
+    return Line(
         value=value,
         slope=jnp.sum(shift * gaps.scores),
         limit=one,
@@ -146,13 +185,21 @@ def _searched(
         gap=gaps.frank_wolfe,
         lower_bound=view.lower_bound,
         squared_length=lambda: jnp.sum(loss_input(change) ** 2),
-        _model=model,
-        _image=now.image,
+        _model=subproblem.model,
+        _image=point.image,
         _change=change,
-        _end=end,
-        _recomputed=landing,
+        _end=image_after(one),
+        _recomputed=image_after,
     )
-    # Prefer the whole Newton step: only it sets weights exactly to zero.
-    end_value, end_slope = line._evaluate(end)
-    whole = newton & (abs(end_slope) < -line.slope / 2) & (end_value <= value + line._value_error())
-    return when(~whole, lambda old: rule._safe_size(line, old[1]), (one, now.rule_memory))
+
+
+def _step_size(line: Line, rule: StepRule, memory: Array, is_newton: Array) -> tuple[Array, Array]:
+    """The step size and the rule's memory.
+
+    A whole Newton step is preferred, as only that sets weights exactly to zero. It is taken if f
+    has not risen and the slope has halved, which is the strong Wolfe condition.
+    """
+    value, slope = line._evaluate(line._end)
+    acceptable = (abs(slope) < -line.slope / 2) & (value <= line.value + line._value_error())
+    whole = line.limit, memory
+    return when(~(is_newton & acceptable), lambda _: rule._safe_size(line, memory), whole)

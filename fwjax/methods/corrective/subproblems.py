@@ -1,4 +1,4 @@
-"""The atoms that a corrective step optimises over: a small working set, or all of them."""
+"""f as a function of the weights of some atoms: those of a working set, or all of them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,27 +12,35 @@ from fwjax._support.numerics import dot, norm
 from fwjax._support.sparse import SparseMatrix
 from fwjax.active_set.base import ActiveSet, shifted
 from fwjax.active_set.numbered import NumberedStore
-from fwjax.methods.base import Gaps
-from fwjax.methods.corrective.gram import minimise_gram
+from fwjax.methods.corrective.gram import minimise_with_gram
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
-from fwjax.methods.corrective.matrix_free import minimise_products
+from fwjax.methods.corrective.matrix_free import minimise_matrix_free
+from fwjax.methods.gaps import Gaps
 from fwjax.objectives.images import Image, loss_input
 from fwjax.objectives.models import Model
 
-MOST_PRODUCTS = 500  # for one Newton step
-ROUGH_CUT = 1e-5  # how far a search in float32 can cut the gap ...
-ROUGH_ERROR = 1e-4  # ... if its step's image is off by no more than this
+MAX_PRODUCTS = 500  # with the Hessian, for one Newton step
+FLOAT32_REDUCTION = 1e-5  # a Newton solve with float32 data can reduce the gap to this share
+MAX_FLOAT32_ERROR = 1e-4  # its step is used only if the step's image is this accurate
 
 
 class Subproblem:
-    """f as a function of some weights."""
+    """f as a function of some weights. A `shift` is a change of those weights."""
 
     model: Model
-    most_newton_steps = 12
-    most_products: Array | int = MOST_PRODUCTS
+    max_newton_steps = 12
+    max_products: Array | int = MAX_PRODUCTS
 
     def change(self, active: ActiveSet, shift: Array) -> Image:
         """How the image moves when the weights move by `shift`."""
+        raise NotImplementedError
+
+    def scores(self, loss_grad: Array) -> Array:
+        """The gradient of f in the weights."""
+        raise NotImplementedError
+
+    def hessian(self, image: Image) -> Array:
+        """What `newton_shift` needs of the Hessian in the weights: here, its diagonal."""
         raise NotImplementedError
 
     def image(self, active: ActiveSet) -> Image:
@@ -41,43 +49,42 @@ class Subproblem:
     def moved(self, active: ActiveSet, shift: Array, size: Any) -> ActiveSet:
         return ActiveSet(shifted(active.weights, shift, size))
 
-    def scores(self, loss_grad: Array) -> Array:
-        raise NotImplementedError
-
-    def hessian(self, image: Image) -> Array:
-        """What `newton` needs of the Hessian in the weights: here, its diagonal."""
-        raise NotImplementedError
-
-    def newton(
-        self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, aim: InnerTolerance
+    def newton_shift(
+        self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, tolerance: InnerTolerance
     ) -> tuple[Array, Array]:
-        """The shift that minimises f's quadratic model, and whether that search finished."""
-        times, unit = self.product(active, image), gaps.strong  # the unit keeps squares in range
-        aim = jax.tree.map(lambda gap: gap / unit, aim)
-        problem = hessian / unit, active.weights, gaps.scores / unit, aim
-        return minimise_products(lambda shift: times(shift) / unit, *problem, self.most_products)
+        """The shift that minimises the quadratic model of f, and whether the products sufficed."""
+        # In units of the strong Wolfe gap, the squares of slopes neither overflow nor vanish.
+        hvp, unit = self.hvp(active, image), gaps.strong
+        return minimise_matrix_free(
+            lambda shift: hvp(shift) / unit,
+            hessian / unit,
+            active.weights,
+            gaps.scores / unit,
+            jax.tree.map(lambda gap: gap / unit, tolerance),
+            self.max_products,
+        )
 
-    def product(self, active: ActiveSet, image: Image) -> Callable[[Array], Array]:
+    def hvp(self, active: ActiveSet, image: Image) -> Callable[[Array], Array]:
         """The map from a shift to its product with the Hessian in the weights."""
-        curvature = self.model.hessian(image).hvp
-        return lambda shift: self.scores(curvature(self.change(active, shift)))
+        hessian = self.model.hessian(image)
+        return lambda shift: self.scores(hessian.hvp(self.change(active, shift)))
 
 
 class WithGram(Subproblem):
-    """A region of one block, whose `hessian` is the whole matrix."""
+    """A subproblem of one block, whose `hessian` is the whole matrix: the atoms' Gram matrix."""
 
-    def newton(
-        self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, aim: InnerTolerance
+    def newton_shift(
+        self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, tolerance: InnerTolerance
     ) -> tuple[Array, Array]:
-        shift = minimise_gram(hessian, active.weights[0], gaps.scores[0], aim)
+        shift = minimise_with_gram(hessian, active.weights[0], gaps.scores[0], tolerance)
         return shift[None], jnp.bool_(True)
 
 
 class DenseColumns(WithGram):
     """A working set whose images are stacked in an array."""
 
-    def __init__(self, model: Model, images: Image, around_origin: bool) -> None:
-        self.model, self.images, self.around_origin = model, images, around_origin
+    def __init__(self, model: Model, images: Image, has_origin: bool) -> None:
+        self.model, self.images, self.has_origin = model, images, has_origin
 
     def change(self, active: ActiveSet, shift: Array) -> Image:
         return jax.tree.map(lambda rows: dot(shift[0], rows), self.images)
@@ -86,9 +93,10 @@ class DenseColumns(WithGram):
         return dot(loss_input(self.images), loss_grad)[None]
 
     def hessian(self, image: Image) -> Array:
-        if self.around_origin:
+        if self.has_origin:
             return self.model.hessian(image).gram(self.images)
-        # Measured from x, atoms that lie close together but far from zero keep their digits.
+        # Shifts sum to zero, so the atoms may be measured from x. That keeps the digits of atoms
+        # that lie close together but far from the origin.
         return self.model.hessian(image).gram(jax.tree.map(jnp.subtract, self.images, image))
 
 
@@ -105,26 +113,21 @@ class SparseColumns(Subproblem):
         return (loss_grad @ self.columns)[None]
 
     def hessian(self, image: Array) -> Array:
-        weights = abs(self.model.hessian(image).hvp(jnp.ones_like(image)))
-        return (weights @ self.columns._replace(values=self.columns.values**2))[None]
+        row_weights = abs(self.model.hessian(image).hvp(jnp.ones_like(image)))
+        return (row_weights @ self.columns._replace(values=self.columns.values**2))[None]
 
 
 class MatrixFree(Subproblem):
     """All the numbered vertices. Each product with the Hessian makes two passes over the data."""
 
-    most_newton_steps = 1  # the driver's next gradient would be the first part of a second
+    # A second Newton step would begin with a full gradient. The solver's next step computes that.
+    max_newton_steps = 1
 
-    def __init__(self, model: Model, store: NumberedStore, budget: Any = MOST_PRODUCTS) -> None:
-        self.model, self.store, self.most_products = model, store, budget
+    def __init__(self, model: Model, store: NumberedStore, budget: Any = MAX_PRODUCTS) -> None:
+        self.model, self.store, self.max_products = model, store, budget
 
     def change(self, active: ActiveSet, shift: Array) -> Image:
         return self.model.image_of(self.store.displacement(active, shift), exact=False)
-
-    def image(self, active: ActiveSet) -> Image:
-        return self.model.image_of(self.store.point(active))
-
-    def moved(self, active: ActiveSet, shift: Array, size: Any) -> ActiveSet:
-        return self.store.moved(active, shift, size)
 
     def scores(self, loss_grad: Array) -> Array:
         return self.store.numbering.scores(self.model.gradient(loss_grad))
@@ -132,44 +135,54 @@ class MatrixFree(Subproblem):
     def hessian(self, image: Image) -> Array:
         return self.store.numbering.curvatures(abs(self.model.hessian(image).diagonal()))
 
+    def image(self, active: ActiveSet) -> Image:
+        return self.model.image_of(self.store.point(active))
+
+    def moved(self, active: ActiveSet, shift: Array, size: Any) -> ActiveSet:
+        return self.store.moved(active, shift, size)
+
 
 class MixedPrecision(MatrixFree):
-    """The same, searched with a float32 copy of the data while `trusted`: half the bytes to read.
+    """`MatrixFree`, with Hessian products from a float32 copy of the data: half the bytes to read.
 
-    Gradients and images stay exact, so the next step mends this one's error. Data that float32
-    cannot hold gets no step, and a search that is reported unfinished, which ends the trust.
+    Gradients and images stay in float64, so the next step corrects this one's error, as in
+    iterative refinement. If float32 cannot hold the data, the step is zero and the solve is
+    reported as out of budget. From then on `use_float32` is false.
     """
 
     def __init__(
-        self, model: Model, rounded: Model, store: NumberedStore, budget: Any, trusted: Array
+        self, model: Model, in_float32: Model, store: NumberedStore, budget: Any, use_float32: Array
     ) -> None:
         super().__init__(model, store, budget)
-        self.rough, self.trusted = MatrixFree(rounded, store), trusted
+        self.in_float32, self.use_float32 = MatrixFree(in_float32, store), use_float32
 
-    def product(self, active: ActiveSet, image: Image) -> Callable[[Array], Array]:
-        rough, exact = self.rough.product(active, image), super().product(active, image)
-        return lambda shift: when(~self.trusted, exact, when(self.trusted, rough, shift))
+    def hvp(self, active: ActiveSet, image: Image) -> Callable[[Array], Array]:
+        fast, exact = self.in_float32.hvp(active, image), super().hvp(active, image)
+        return lambda shift: when(~self.use_float32, exact, when(self.use_float32, fast, shift))
 
-    def newton(
-        self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, aim: InnerTolerance
+    def newton_shift(
+        self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, tolerance: InnerTolerance
     ) -> tuple[Array, Array]:
-        floor = jnp.where(self.trusted, ROUGH_CUT * gaps.frank_wolfe, 0)
-        aim = jax.tree.map(lambda gap: jnp.maximum(gap, floor), aim)
-        shift, finished = super().newton(hessian, active, image, gaps, aim)
+        floor = jnp.where(self.use_float32, FLOAT32_REDUCTION * gaps.frank_wolfe, 0)
+        tolerance = jax.tree.map(lambda gap: jnp.maximum(gap, floor), tolerance)
+        shift, within_budget = super().newton_shift(hessian, active, image, gaps, tolerance)
 
-        def is_sound(_: Array) -> Array:
+        def check_in_float64(_: Array) -> Array:
             change = self.change(active, shift)
-            error = norm(self.rough.change(active, shift) - change)
-            curvature = jnp.sum(change * self.model.hessian(image).hvp(change))
-            falls = jnp.sum(shift * gaps.scores) + curvature / 2 < 0
-            return falls & (error <= ROUGH_ERROR * norm(change))
+            error = norm(self.in_float32.change(active, shift) - change)
+            curvature = self.model.hessian(image).curvature(change)
+            descends = jnp.sum(shift * gaps.scores) + curvature / 2 < 0
+            return descends & (error <= MAX_FLOAT32_ERROR * norm(change))
 
-        sound = when(self.trusted, is_sound, jnp.bool_(True))
-        return jnp.where(sound, shift, 0), finished & sound
+        usable = when(self.use_float32, check_in_float64, jnp.bool_(True))
+        return jnp.where(usable, shift, 0), within_budget & usable
 
 
 class SmallQuadratic(WithGram, MatrixFree):
-    """All the vertices of one block, under a Hessian that is at hand. A batch can share theirs."""
+    """All the vertices of one block, where the Hessian of f is a small stored matrix.
+
+    The Gram matrix then does not depend on x, so a batch that shares the Hessian computes it once.
+    """
 
     @staticmethod
     def suits(model: Model, store: NumberedStore) -> bool:

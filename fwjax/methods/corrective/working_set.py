@@ -1,4 +1,8 @@
-"""The atoms that a corrective step singles out: how many, which, and their images."""
+"""The working set: how many atoms a corrective step optimises over, which, and their images.
+
+Its capacity is fixed while the solve is traced. Whether a step uses it is decided at run time, by
+the size of the support.
+"""
 
 import dataclasses
 import math
@@ -9,16 +13,16 @@ from jax import Array, lax
 from fwjax._support.numerics import safe_divide
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.numbered import NumberedStore
-from fwjax.methods.base import Gaps
 from fwjax.methods.corrective.subproblems import DenseColumns, SparseColumns, Subproblem
+from fwjax.methods.gaps import Gaps
 from fwjax.objectives.images import Image
 from fwjax.objectives.matrices import Sparse
 from fwjax.problem import Problem
 from fwjax.sets.numbering import Numbering
 
-MOST_ELEMENTS = 2**24  # how many numbers the images of a working set may take
+MAX_ELEMENTS = 2**24  # how many numbers the images of a working set may take
 CHEAP_GRAM = 2**22  # a Gram matrix of this many multiplications is never worth avoiding
-LARGE_DATA = 2**19  # from this many entries a second working set is worth compiling
+LARGE_DATA = 2**19  # from this many entries a second, larger working set is worth compiling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +37,7 @@ class WorkingSet:
 
     @property
     def on_axes(self) -> bool:
+        """Whether each atom lies on a coordinate axis, so that its image is a column of A."""
         return self._numbering is not None and self._numbering.on_axes
 
     @property
@@ -42,24 +47,27 @@ class WorkingSet:
 
     @property
     def capacity(self) -> int:
-        """How many atoms it holds; 0 for a set that has no use for one."""
-        blocks, size = self.problem.store.shape
+        """How many atoms it holds; 0 for a set that has no use for a working set."""
+        blocks, atoms = self.problem.store.shape
         if self._numbering is None:
-            return size
+            return atoms
         if blocks > 1 or self._numbering.stores_point:
             return 0
         if self._sparse_data is not None:
-            return min(size, max(size // 128, 256))
-        # A Gram matrix of a few √n atoms costs a few passes over the data.
+            return min(atoms, max(atoms // 128, 256))
         rows, columns = self.problem.image_size, self.problem.layout.size
+        # For n columns, a Gram matrix of a few √n atoms costs a few passes over the data. A support
+        # rarely exceeds half the rows.
         wanted = max(96, min(96 + math.isqrt(columns), rows // 2, 1024))
+        # With few columns and many rows even 96 atoms would cost many passes, so take fewer.
         wanted = min(wanted, max(math.isqrt(20 * columns), math.isqrt(CHEAP_GRAM // rows), 32))
-        # From 128 up, OpenBLAS starts threads for a factorisation, which at first cost the most.
+        # From 128 rows on, OpenBLAS factorises with threads, which just above that size cost more
+        # than they save.
         wanted = 120 if 128 <= wanted < 144 else wanted - wanted % 16
         return min(
-            size,
+            atoms,
             2 * wanted if self.doubled else wanted,
-            max(MOST_ELEMENTS // rows, columns // 8, 8),
+            max(MAX_ELEMENTS // rows, columns // 8, 8),
         )
 
     @property
@@ -69,54 +77,56 @@ class WorkingSet:
     @property
     def larger(self) -> "WorkingSet | None":
         """The working set for a support that outgrows this one, if there is to be one."""
-        model, larger = self.problem.model, WorkingSet(self.problem, doubled=True)
+        facts, larger = self.problem.model.facts, WorkingSet(self.problem, doubled=True)
         rows, columns = self.problem.image_size, self.problem.layout.size
         affordable = self.capacity < larger.capacity <= min(rows + 16, columns // 4)
-        suited = model.facts.quadratic and model.facts.caches_image and rows * columns >= LARGE_DATA
+        suited = facts.quadratic and facts.caches_image and rows * columns >= LARGE_DATA
         return larger if affordable and suited else None
 
     def has_room(self, gaps: Gaps) -> Array:
-        """Whether it can hold the support and some more."""
+        """Whether it can hold the support and some new atoms."""
         spare = max(self.capacity // (32 if self.larger is None else 16), 1)
         return gaps.support <= self.capacity - spare * (self.capacity < gaps.weights.shape[1])
 
     def choose(self, gaps: Gaps) -> Array:
-        """The active vertices, then those with the best scores."""
-        pull = -jnp.minimum(safe_divide(gaps.scores[0], gaps.frank_wolfe), 1e30)
-        # XLA has a fast top_k for float32 alone, and only while both its results are in use.
-        worth = jnp.where(gaps.weights[0] > 0, 1, pull).astype(jnp.float32)
-        best, index = lax.top_k(worth, self.capacity)
+        """The indices of the active vertices, then of those with the best scores."""
+        inactive_priority = -jnp.minimum(safe_divide(gaps.scores[0], gaps.frank_wolfe), 1e30)
+        # XLA's top_k is fast only in float32, and only if both of its results are used.
+        priority = jnp.where(gaps.weights[0] > 0, 1, inactive_priority).astype(jnp.float32)
+        best, index = lax.top_k(priority, self.capacity)
         return jnp.where(best <= 1, index, 0)
 
-    def _entries(self, data: Sparse) -> int:
-        """How many entries its sparse columns may have in all."""
+    def _max_entries(self, data: Sparse) -> int:
+        """How many non-zero entries its sparse columns may have in all."""
         count = data.entries.values.size
         return min(3 * self.capacity * count // data.shape[1] // 2 + data.shape[0], 3 * count)
 
-    def admits(self, index: Array) -> Array | bool:
+    def fits(self, index: Array) -> Array | bool:
+        """Whether there is room for the images of these atoms, which only sparse ones can lack."""
         data, numbering = self._sparse_data, self._numbering
         if data is None or numbering is None:
             return True
-        return jnp.sum(data.lengths(numbering.axes(index)[0])) <= self._entries(data)
+        return jnp.sum(data.lengths(numbering.axes(index)[0])) <= self._max_entries(data)
 
-    def region(self, active: ActiveSet, index: Array) -> Subproblem:
+    def subproblem(self, active: ActiveSet, index: Array) -> Subproblem:
+        """f as a function of the weights of the atoms in `index`."""
         model, data, numbering = self.problem.model, self._sparse_data, self._numbering
         if data is None or numbering is None:
             images = self.problem.store.images(model, active, index)
             return DenseColumns(model, images, numbering is not None and numbering.has_origin)
-        return SparseColumns(
-            model, data.packed_columns(*numbering.axes(index), self._entries(data))
-        )
+        columns = data.packed_columns(*numbering.axes(index), self._max_entries(data))
+        return SparseColumns(model, columns)
 
-    def settled(self, active: ActiveSet, image: Image) -> tuple[Image, bool]:
-        """The image to carry on with, given a region's, and whether it has drifted from x's."""
+    def next_image(self, active: ActiveSet, image: Image) -> tuple[Image, bool]:
+        """The image for the next iterate, given the subproblem's, and whether it has drifted."""
         model, store = self.problem.model, self.problem.store
         if not model.facts.caches_image:
             return store.point(active), False
         if self.capacity == 0 or (self.on_axes and model.facts.exact_axes):
             return image, False
-        # A sum of the atoms' images rounds unlike the image of x. But it saves a pass over the
-        # data, or completion's dense x, until the driver wants a verdict.
+        # The weighted sum of the atoms' images differs from the image of x by rounding. Keeping it
+        # saves a pass over the data, or forming a dense x in matrix completion. The solver
+        # recomputes the image before it ends the run.
         if self.on_axes or model.facts.sampling is not None:
             return image, True
         return model.image_of(store.point(active)), False

@@ -1,8 +1,14 @@
-"""`Restarted` and `Lazy`, and the plan that the driver reads from any nest of them."""
+"""The restart scheme of Kerdreux, d'Aspremont and Pokutta, "Restarting Frank-Wolfe".
+
+A run is divided into rounds. Each round ends once a gap has fallen to a threshold, which is e^−γ
+times that gap at the round's start (Algorithm 2). The method sees the threshold and chooses its
+steps by it (Algorithm 1). The paper shows that the number of steps then adapts to how sharp the
+minimum is, for any γ and with no knowledge of the sharpness.
+"""
 
 import operator
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +18,16 @@ from fwjax._support.module import Condition, Module, Number, is_traced, positive
 from fwjax.methods.base import Method
 
 
+class Round(NamedTuple):
+    """Where a run stands in the restart scheme."""
+
+    threshold: Array  # the gap at which this round ends; infinite before the first round
+    restarts: Array  # how many rounds have ended
+
+
 class Plan(Module):
+    """A method with the settings of the `Restarted` and `Lazy` around it, in any order."""
+
     method: Method
     gamma: Any = None  # None without restarts
     max_restarts: Number | None = None
@@ -24,10 +39,22 @@ class Plan(Module):
         if self.max_restarts is not None:
             yield require("max_restarts must be at least 1", lambda n: n >= 1, self.max_restarts)
 
-    def shrink(self, restarts: Array) -> Array:
-        """e^−γ for the round that follows so many restarts."""
+    def threshold(self, restarts: Array, gap: Array) -> Array:
+        """e^−γ · `gap`, for the round that follows so many restarts."""
         gamma = jnp.atleast_1d(self.gamma)
-        return jnp.exp(-gamma[jnp.clip(restarts, 0, gamma.size - 1)])
+        return jnp.exp(-gamma[jnp.clip(restarts, 0, gamma.size - 1)]) * gap
+
+    def next_round(self, current: Round, gap: Array, called_oracle: Array) -> Round:
+        """Algorithm 2: begin a new round if `gap` has reached the threshold.
+
+        A gap over the stored atoms alone may be too small, so only the oracle's can end a round.
+        """
+        if self.gamma is None:
+            return current
+        reached = called_oracle & (gap <= current.threshold)
+        had_begun = (current.threshold < jnp.inf) & (current.threshold > 0)
+        restarts = current.restarts + (reached & had_begun)
+        return Round(jnp.where(reached, self.threshold(restarts, gap), current.threshold), restarts)
 
 
 class Restarted(Module):
@@ -47,7 +74,7 @@ class Restarted(Module):
     max_restarts: Number | None = None
 
     def _converted(self) -> dict[str, Any]:
-        if _restarts(self.method):
+        if _is_restarted(self.method):
             raise ValueError("Restarted cannot wrap a method that is already Restarted")
         gamma = as_number("gamma", self.gamma)
         if jnp.ndim(gamma) > 1 or jnp.size(gamma) == 0:
@@ -83,9 +110,11 @@ class Lazy(Module):
         return {}
 
 
-def _restarts(method: Any) -> bool:
-    plan_of(method)
-    return _restarts(method.method) if isinstance(method, Lazy) else isinstance(method, Restarted)
+def _is_restarted(method: Any) -> bool:
+    plan_of(method)  # raises if it is no method
+    return (
+        _is_restarted(method.method) if isinstance(method, Lazy) else isinstance(method, Restarted)
+    )
 
 
 def plan_of(method: Any) -> Plan:

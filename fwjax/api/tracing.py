@@ -1,0 +1,130 @@
+"""From a request to a driver, and from the driver's last state to a differentiable solution."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fwjax._support.cpu import sequential_vmap
+from fwjax._support.layout import Layout, flatten
+from fwjax._support.module import cast, is_valid
+from fwjax._support.numerics import epsilon
+from fwjax._support.sharding import in_shard_map, varying_axes
+from fwjax.api.arguments import Request
+from fwjax.api.capacity import refuse_if_too_large
+from fwjax.api.solution import Solution
+from fwjax.api.warm_start import memory_of
+from fwjax.autodiff.implicit import with_derivatives
+from fwjax.methods.default import default_method
+from fwjax.objectives.models import Model
+from fwjax.problem import Problem
+from fwjax.sets.base import Set
+from fwjax.solver.driver import Driver
+from fwjax.solver.restarts import Restarted, plan_of
+from fwjax.solver.state import SolverState
+from fwjax.solver.stopping import Limits, Status, default_rtol
+
+
+class Traced(NamedTuple):
+    """A request whose functions have been traced on an x of the right shape and type."""
+
+    request: Request
+    layout: Layout
+    model: Model
+    domain: Set
+
+    def run(self, function: Callable, *operands: Any) -> Any:
+        """`function(driver, request, valid, *operands)`, through which no derivative passes.
+
+        `valid` says whether the request's traced values are in range.
+        """
+        valid = is_valid((self.request, self.domain))
+        settings = self.request._replace(objective=None, domain=None)
+        model, domain, settings, operands = lax.stop_gradient(
+            (self.model, self.domain, settings, operands)
+        )
+
+        def run() -> Any:
+            driver = _driver(settings, self.layout, model, domain)
+            return function(driver, settings, valid, *operands)
+
+        return sequential_vmap(run, unless_shared=True)()
+
+    def with_derivatives(self, solution: Solution) -> Solution:
+        """`solution`, with the derivatives that its optimality conditions imply, and with `aux`."""
+        usable = solution.status <= Status.STALLED
+        x, value = with_derivatives(
+            self.layout, self.model, self.domain, flatten(solution.x), solution.fun, usable
+        )
+        x, tangent = self.layout.unflatten(x), value - lax.stop_gradient(value)
+        bound = solution.lower_bound + jnp.where(usable, tangent, 0)
+        return solution._replace(
+            x=x, fun=value, lower_bound=bound, aux=self.request.objective._aux(x)
+        )
+
+
+def trace(request: Request, layout: Layout | None = None) -> Traced:
+    layout = layout or request.layout()
+    model = request.objective._in_dtype(layout.dtype)._model(layout)
+    domain = cast(request.domain, layout.dtype)._bind(layout.zeros())
+    if not in_shard_map():
+        return Traced(request, layout, model, domain)
+    # Under `shard_map`, x must differ between devices along every axis along which the problem
+    # does. Those axes show only once the functions have been traced, so trace them again.
+    of_value = varying_axes(model.evaluate(model.image_of(layout.vector()))[0])
+    axes = of_value | varying_axes((domain, request._replace(objective=None), model.facts.matrix))
+    if not axes <= layout.axes:
+        return trace(request, dataclasses.replace(layout, axes=layout.axes | axes))
+    if of_value != layout.axes:
+        raise ValueError(
+            "under shard_map, fun gives all devices one value though each has a problem of its "
+            "own; to solve a single problem on several devices, shard its data instead"
+        )
+    return Traced(request, layout, model, domain)
+
+
+def _driver(request: Request, layout: Layout, model: Model, domain: Set) -> Driver:
+    keep_atoms = request.plan is None or request.plan.lazy or request.plan.method.keeps_atoms
+    problem = Problem.of(model, domain, layout, keep_atoms)
+    plan = cast(request.plan or plan_of(Restarted(default_method(problem))), layout.dtype)
+    refuse_if_too_large(problem, request.rows)
+
+    real = functools.partial(jnp.asarray, dtype=layout.dtype)
+    max_steps = plan.method.default_max_steps if request.max_steps is None else request.max_steps
+    limits = Limits(
+        rtol=real(default_rtol(layout.dtype) if request.rtol is None else request.rtol),
+        atol=real(request.atol),
+        max_steps=jnp.asarray(max_steps, jnp.int32),
+    )
+    return Driver(problem, plan, limits)
+
+
+def run_to_solution(
+    driver: Driver, state: SolverState, until: Any = None, given_bound: Array | float = -jnp.inf
+) -> Solution:
+    """Run to the end, or to step `until`. `given_bound` is the caller's lower bound on min f."""
+    problem = driver.problem
+    if until is not None:
+        max_steps = jnp.minimum(driver.limits.max_steps, until).astype(jnp.int32)
+        driver = dataclasses.replace(driver, limits=driver.limits._replace(max_steps=max_steps))
+    state = driver.run(state)
+    memory = memory_of(problem, driver.plan.method, state)
+    margin = epsilon(state.value) ** 0.5 * (memory.size + state.first_gap)
+    refuted = given_bound > state.value + margin
+    return Solution(
+        x=problem.layout.unflatten(problem.store.point(state.iterate.active)),
+        fun=state.value,
+        gap=state.gap,
+        lower_bound=jnp.where(refuted, -jnp.inf, jnp.fmin(state.lower_bound, state.value)),
+        status=jnp.where(refuted, int(Status.INVALID_INPUT), state.status),
+        steps=state.steps,
+        restarts=state.round.restarts,
+        oracle_calls=state.oracle_calls,
+        active_set=state.iterate.active,
+        history=state.history,
+        aux=None,
+        memory=memory,
+    )

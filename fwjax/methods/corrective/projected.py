@@ -1,0 +1,146 @@
+"""A Newton step on x itself, for a set that can project in a diagonal metric.
+
+Where the columns of the data differ by orders of magnitude, the oracle of a ball answers only to
+the large ones, and its dense atoms cannot resolve the others. A projected gradient step that is
+scaled by the Hessian's diagonal does not depend on the units of the columns. The steps are
+accelerated, and restarted as in O'Donoghue and Candès, "Adaptive Restart for Accelerated Gradient
+Schemes".
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax._support.control import loop, repeat, select
+from fwjax._support.layout import flatten
+from fwjax._support.numerics import (
+    dot,
+    epsilon,
+    norm,
+    normalised,
+    pseudo_random,
+    safe_divide,
+)
+from fwjax.methods.corrective.newton import Correction
+from fwjax.objectives.images import Image, value_error
+from fwjax.problem import Problem
+from fwjax.sets.base import Metric
+
+MAX_PRODUCTS = 10_000  # with the Hessian, for one Newton step
+MAX_RESTARTS = 8  # each gains about a digit, until rounding makes them follow in quick succession
+POWER_ITERATIONS = 16
+MAX_HALVINGS = 20
+
+
+def is_available(problem: Problem) -> bool:
+    if not problem.model.facts.has_hessian:
+        return False
+    projection = problem.domain._projection(problem.layout.zeros())
+    is_diagonal = all(metric != Metric.EUCLIDEAN for _, metric in projection.factors)
+    # Thousands of projections are too many if each is a quadratic program on the host.
+    return is_diagonal and not projection.on_host
+
+
+def improve(problem: Problem, start: Correction) -> Correction:
+    """Minimise the quadratic model of f over the set. The result becomes the only active atom."""
+    model, layout = problem.model, problem.layout
+    x, hessian = problem.store.point(start.active), model.hessian(start.image)
+    value, loss_grad = model.evaluate(start.image)
+    gradient, projection = model.gradient(loss_grad), problem.domain._projection(layout.zeros())
+
+    def hvp(direction: Array) -> Array:
+        return model.gradient(hessian.hvp(model.image_of(direction, exact=False)))
+
+    steps = _step_sizes(hvp, hessian.equilibrated_diagonal(), x, gradient)
+
+    def project(y: Array) -> Array:
+        return flatten(projection.apply(*map(layout.unflatten, (y, x, steps))))
+
+    target = _accelerated_gradient(hvp, project, steps, x, gradient)
+    highest = value + 4 * value_error(start.image, value, loss_grad)
+    end = _backtrack(problem, x, target, highest)
+    active, feasible = problem.store.from_point(end.x)
+    size = jnp.maximum(start.size, end.size * jnp.any(end.x != x))
+    improved = start._replace(active=active, image=end.image, size=size)
+    return select(feasible & end.accepted, improved, start)
+
+
+def _step_sizes(hvp: Callable, diagonal: Array, x: Array, gradient: Array) -> Array:
+    """1 / (L · diagonal), where L is the largest eigenvalue of the Hessian in that scaling."""
+    scale = jnp.sqrt(safe_divide(1, diagonal))
+    vector = repeat(
+        POWER_ITERATIONS,
+        lambda _, vector: scale * hvp(scale * normalised(vector)),
+        pseudo_random(x.size, x.dtype) - 0.25 + jnp.zeros_like(x),
+    )
+    curvature = 1.1 * norm(vector) * diagonal
+    # Where f is nearly linear, a step far longer than x would lose the digits of x.
+    curvature = jnp.maximum(curvature, safe_divide(abs(gradient), jnp.max(abs(x))))
+    eps, tiny = epsilon(x), jnp.finfo(x.dtype).tiny
+    return 1 / jnp.maximum(curvature, jnp.maximum(jnp.max(curvature) * eps**4, tiny / eps))
+
+
+class _Acceleration(NamedTuple):
+    """Points are held as differences from x, which keeps the digits of steps far smaller than x."""
+
+    current: Array
+    previous: Array
+    projected: Array  # x + current, as the projection returned it
+    since_restart: Array
+    restarts: Array
+    products: Array
+
+
+def _accelerated_gradient(
+    hvp: Callable, project: Callable, steps: Array, x: Array, gradient: Array
+) -> Array:
+    """The point x + d of the set that nearly minimises ⟨gradient, d⟩ + ½⟨d, hvp(d)⟩."""
+
+    def iteration(state: _Acceleration) -> _Acceleration:
+        momentum = state.since_restart / (state.since_restart + 3)
+        extrapolated = state.current + momentum * (state.current - state.previous)
+        stepped = extrapolated - steps * (gradient + hvp(extrapolated))
+        unprojected = x + stepped
+        projected = project(unprojected)
+        new = stepped + (projected - unprojected)
+        # Restart once the momentum leads uphill, or nothing moves.
+        restart = ~(dot((new - extrapolated) / steps, new - state.current) > 0)
+        since_restart = jnp.where(restart, 0, state.since_restart + 1)
+        return _Acceleration(
+            new,
+            state.current,
+            projected,
+            since_restart,
+            state.restarts + restart,
+            state.products + 1,
+        )
+
+    def running(state: _Acceleration) -> Array:
+        return (state.restarts < MAX_RESTARTS) & (state.products < MAX_PRODUCTS)
+
+    zeros = jnp.zeros_like(x)
+    start = _Acceleration(zeros, zeros, x, zeros[0], jnp.int32(0), jnp.int32(0))
+    return loop(running, iteration, start).projected
+
+
+class _Trial(NamedTuple):
+    size: Array
+    x: Array
+    image: Image
+    accepted: Array
+
+
+def _backtrack(problem: Problem, x: Array, target: Array, highest: Array) -> _Trial:
+    """Halve the step from x to `target` until f is at most `highest` and its gradient finite."""
+
+    def halve(last: _Trial) -> _Trial:
+        size = last.size / 2
+        point = target + (1 - size) * (x - target)
+        image = problem.model.image_of(point)
+        value, loss_grad = problem.model.evaluate(image)
+        return _Trial(size, point, image, (value <= highest) & jnp.all(jnp.isfinite(loss_grad)))
+
+    start = _Trial(jnp.full_like(highest, 2), x, problem.zero_image(), jnp.bool_(False))
+    return loop(lambda trial: ~trial.accepted & (trial.size > 0.5**MAX_HALVINGS), halve, start)

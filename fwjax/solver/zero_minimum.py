@@ -1,0 +1,54 @@
+"""Convergence to a minimum of zero, beside which no gap is small.
+
+The scale is then taken from x: f counts as zero if it is smaller than what a relative change of x
+by about rtol would add to it. For least squares that means ‖Ax − b‖ ≤ √2 · rtol · ‖Ax‖.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax._support.control import when
+from fwjax._support.numerics import dot, epsilon, finite_or_zero, safe_divide
+from fwjax.objectives.images import Image, along, loss_input, value_error
+from fwjax.objectives.models import Model
+from fwjax.problem import Problem
+from fwjax.solver.state import SolverState
+
+LOOSE_RTOL = 1e-4  # beyond this the change of x grows only as √rtol, and so the level as rtol
+
+
+def zero_level(
+    problem: Problem, state: SolverState, loss_grad: Array, to_vertex: Image, rtol: Array
+) -> Array:
+    """The size below which f counts as zero. `to_vertex` is the image of v − x."""
+    model, image, value = problem.model, state.iterate.image, state.value
+    share = jnp.sqrt(rtol * jnp.minimum(rtol, LOOSE_RTOL))
+    # Only the second-order part of the change counts, which the change of the gradient measures.
+    # Shrinking x keeps it inside the usual domains of f, such as x ≥ 0.
+    shrunk_grad = model.evaluate(along(image, -share, image))[1]
+    level = finite_or_zero(abs(share * dot(loss_grad - shrunk_grad, loss_input(image))))
+
+    # The origin has no size to take a share of. If it is the minimiser, the first gap is the scale.
+    near_origin = problem.domain._atoms().is_feasible(problem.layout.zeros())
+    if near_origin is None:  # the set cannot tell, so x must have come very close
+        here, far = (jnp.max(abs(loss_input(part))) for part in (image, to_vertex))
+        near_origin = here <= 100 * share * far
+    origin_is_optimal = when(
+        near_origin, lambda _: jnp.all(model.evaluate(problem.zero_image())[1] == 0), near_origin
+    )
+    level = jnp.where(origin_is_optimal, jnp.maximum(level, share**2 * state.first_gap), level)
+
+    # Add the rounding error of f. For a sum of squares, the first term is the size of the residual
+    # times the rounding error of the image.
+    level += jnp.sqrt(2 * abs(value)) * jnp.sqrt(level) * (2 * epsilon(value) / share)
+    return level + 2 * value_error(image, value, loss_grad)
+
+
+def is_about_zero(model: Model, state: SolverState, to_vertex: Image, level: Array) -> Array:
+    """Whether |f| is below `level`, and f is not merely passing through zero on its way down."""
+    # At the present slope, a step of this size towards the oracle's vertex would gain 4 · level.
+    # Near a minimum the slope has flattened out by then.
+    size = jnp.minimum(safe_divide(4 * level, state.gap, 1), 1)
+    loss_grad = model.evaluate(along(state.iterate.image, size, to_vertex))[1]
+    flattens = dot(loss_grad, loss_input(to_vertex)) > -state.gap / 2
+    return (abs(state.value) < level) & ((size == 1) | flattens)

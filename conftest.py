@@ -1,5 +1,6 @@
 """Shared by the tests and the docstring examples."""
 
+import collections
 import os
 
 import jax
@@ -25,6 +26,14 @@ def _compile_quickly(request):
     compile_quickly(request.node.get_closest_marker("optimised") is None)
 
 
+@pytest.fixture(autouse=True)
+def _docstrings_in_float32(request):
+    """A user who copies an example has JAX's defaults."""
+    jax.config.update("jax_enable_x64", not isinstance(request.node, pytest.DoctestItem))
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
     """A process may map only so many compiled kernels."""
@@ -38,3 +47,16 @@ def pytest_runtest_call():
         return (yield)
     except MissingData as missing:
         pytest.skip(str(missing))
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Add up what the property tests counted."""
+    totals = collections.defaultdict(collections.Counter)
+    for outcome in ("passed", "failed"):
+        for report in terminalreporter.getreports(outcome):
+            for name, counts in report.user_properties:
+                totals[name].update(counts)
+                totals["all"].update(counts)
+    for name, counts in sorted(totals.items()):
+        figures = ", ".join(f"{count} {kind}" for kind, count in counts.most_common())
+        terminalreporter.write_line(f"random problems, {name}: {figures}")

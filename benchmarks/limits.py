@@ -161,7 +161,7 @@ def _traffic_calls(name: str) -> tuple[int, int, float]:
 
 
 def _traffic() -> Iterator[Figure]:
-    for name, target in (("SiouxFalls", 150), ("Anaheim", 50)):
+    for name, target in (("SiouxFalls", 150), ("Anaheim", 50), ("Winnipeg", 200)):
         calls, reported, gap = isolated(_traffic_calls, name)
         detail = f"counted in the oracle, from empty roads; {reported} reported; gap {gap:.1e}"
         yield Figure(f"Oracle calls to relative gap 1e-6: {name}", calls, target, detail)

@@ -20,7 +20,11 @@ from scipy.sparse import csgraph
 
 from benchmarks.datasets import data_file
 
-OPTIMA = {"SiouxFalls": 4231335.28710744, "Anaheim": 1286032.171096032}
+OPTIMA = {
+    "SiouxFalls": 4231335.28710744,
+    "Anaheim": 1286032.171096032,
+    "Winnipeg": 827911.494629963,
+}
 
 
 class Links(NamedTuple):
@@ -60,7 +64,7 @@ def _demand(name: str) -> np.ndarray:
 
 
 def load(name: str) -> Network:
-    """The network "SiouxFalls" or "Anaheim"."""
+    """One of the networks in `OPTIMA`."""
     header, body = _read(name, "net")
     columns = np.loadtxt(body.splitlines(), comments="~", usecols=range(7)).T.copy()
     tail, head = columns[:2].astype(int) - 1

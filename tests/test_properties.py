@@ -118,7 +118,9 @@ def test_the_gap_is_true_and_converged_means_solved(loss, name, method, dtype, r
             counts["not judged"] += not check_certificate_and_answer(sol, case, family)
         except AssertionError as fault:
             faults.append(f"{case.description}: {fault}")
-    record_property("counts", dict(counts))
+    record_property(
+        f"{'default' if method == 'default' else 'other'} method, {dtype}", dict(counts)
+    )
     jax.clear_caches()
     assert not faults, "\n".join(faults)
     assert counts["not judged"] <= EXAMPLES / 2

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import fwjax as fw
 from benchmarks import datasets, traffic
 
+pytestmark = pytest.mark.optimised
 PAPER = fw.Restarted(fw.AwayStep())
 BOTH = pytest.mark.parametrize(
     ("method", "dtype"), [(PAPER, np.float64), (None, np.float32)], ids=["paper", "float32"]
@@ -22,7 +23,6 @@ def check(sol, optimum, dtype, digits=1e-9):
     assert sol.fun - optimum <= margin + (1e-7 if dtype == np.float64 else 1e-4) * abs(optimum)
 
 
-@pytest.mark.optimised
 @BOTH
 def test_video(method, dtype):
     Q, c = (part.astype(dtype) for part in datasets.video())
@@ -31,7 +31,6 @@ def test_video(method, dtype):
     check(sol, 0.09841857707945675, dtype, digits=1e-15)
 
 
-@pytest.mark.optimised
 @BOTH
 @pytest.mark.parametrize(
     ("number", "variance"), [(1, 6.422572e-4), (2, 1.368553e-4), (5, 3.046407e-4)]
@@ -41,7 +40,6 @@ def test_minimum_variance(number, variance, method, dtype):
     check(fw.minimize(objective, fw.Simplex(), method=method), variance, dtype, digits=1e-10)
 
 
-@pytest.mark.optimised
 @BOTH
 @pytest.mark.parametrize(("name", "optimum"), [("DUAL1", 0.035012966), ("DUAL2", 0.033733676)])
 def test_dual(name, optimum, method, dtype):
@@ -50,7 +48,6 @@ def test_dual(name, optimum, method, dtype):
     check(fw.minimize(objective, fw.Simplex(), method=method), optimum - qp.r, dtype)
 
 
-@pytest.mark.optimised
 @BOTH
 def test_prostate(method, dtype):
     A, b, scale = datasets.prostate()
@@ -94,7 +91,9 @@ def test_primalc1_is_unbounded():
         polytope_of(qp)
 
 
-@pytest.mark.parametrize(("name", "most_calls"), [("SiouxFalls", 150), ("Anaheim", 50)])
+@pytest.mark.parametrize(
+    ("name", "most_calls"), [("SiouxFalls", 150), ("Anaheim", 50), ("Winnipeg", 200)]
+)
 def test_traffic(name, most_calls):
     network, best = traffic.load(name), traffic.best_known_flow(name)
     atol = 0.999e-6 * (best @ traffic.travel_times(best, network.links))

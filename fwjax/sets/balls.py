@@ -1,21 +1,19 @@
 """The ℓ2 and ℓp balls."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax._support.module import Number, non_negative
 from fwjax._support.numerics import norm, normalised
+from fwjax.sets.algorithms.l2_projection import project_l2
 from fwjax.sets.algorithms.p_norm import exponent, largest_l2_norm, lp_norm, project_lp, steepest
 from fwjax.sets.array_set import ArraySet
 from fwjax.sets.base import Metric, feasibility_tol
 
 
-def _onto_lp_ball(y: Array, steps: Array, radius: Any, p: Any) -> Array:
-    # A common factor changes nothing, so centre the weights' range on 1 to avoid overflow.
-    weights = jnp.sqrt(steps.min()) * jnp.sqrt(steps.max()) / steps.ravel()
-    return project_lp(y.ravel(), radius, p, weights).reshape(y.shape)
+def _weights(steps: Array) -> Array:
+    """1 / steps, times a factor that centres their range on 1 and so avoids overflow."""
+    return jnp.sqrt(steps.min()) * jnp.sqrt(steps.max()) / steps.ravel()
 
 
 class L2Ball(ArraySet):
@@ -38,7 +36,7 @@ class L2Ball(ArraySet):
 
     def _project(self, y: Array, steps: Array | None = None) -> Array:
         if steps is not None:
-            return _onto_lp_ball(y, steps, self.radius, jnp.asarray(2, y.dtype))
+            return project_l2(y.ravel(), self.radius, _weights(steps)).reshape(y.shape)
         length = norm(lax.stop_gradient(y))
         inside = length <= self.radius
         # Constants stand in where this branch is unused, so that its derivative stays finite.
@@ -72,7 +70,7 @@ class LpBall(ArraySet):
 
     def _project(self, y: Array, steps: Array | None = None) -> Array:
         if steps is not None:
-            return _onto_lp_ball(y, steps, self.radius, self.p)
+            return project_lp(y.ravel(), self.radius, self.p, _weights(steps)).reshape(y.shape)
         return project_lp(y.ravel(), self.radius, self.p, jnp.ones((), y.dtype)).reshape(y.shape)
 
     def _diameter(self, like: Array) -> Array:

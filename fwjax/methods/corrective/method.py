@@ -205,5 +205,7 @@ def _beyond_the_atoms(
     slow = view.step >= 2 * store.shape[1]  # there has been time to replace every atom twice
     uses_projection = state.uses_projection | (inaccurate & (stuck | slow))
     improve = functools.partial(projected.improve, view.problem)
-    end = when(uses_projection & view.stepping, improve, end)
+    # Once these costly steps have stopped helping too, the run is left to stall without them.
+    helps = view.idle_steps < 2 * STUCK_AFTER
+    end = when(uses_projection & helps & view.stepping, improve, end)
     return end, state._replace(uses_projection=uses_projection)

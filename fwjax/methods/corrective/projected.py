@@ -29,7 +29,9 @@ from fwjax.problem import Problem
 from fwjax.sets.base import Metric
 
 MAX_PRODUCTS = 10_000  # with the Hessian, for one Newton step
-MAX_RESTARTS = 8  # each gains about a digit, until rounding makes them follow in quick succession
+MAX_RESTARTS = 8  # each gains about a digit
+SHORTEST_RUN = 8  # steps before the first restart
+PLAIN_STEPS = 32  # at the end, to damp the rounding errors that the momentum has gathered
 POWER_ITERATIONS = 16
 MAX_HALVINGS = 20
 
@@ -91,6 +93,7 @@ class _Acceleration(NamedTuple):
     since_restart: Array
     restarts: Array
     products: Array
+    plain_steps: Array
 
 
 def _accelerated_gradient(
@@ -99,14 +102,17 @@ def _accelerated_gradient(
     """The point x + d of the set that nearly minimises ⟨gradient, d⟩ + ½⟨d, hvp(d)⟩."""
 
     def iteration(state: _Acceleration) -> _Acceleration:
-        momentum = state.since_restart / (state.since_restart + 3)
+        accelerating = (state.restarts < MAX_RESTARTS) & (state.products < MAX_PRODUCTS)
+        momentum = jnp.where(accelerating, state.since_restart / (state.since_restart + 3), 0)
         extrapolated = state.current + momentum * (state.current - state.previous)
         stepped = extrapolated - steps * (gradient + hvp(extrapolated))
         unprojected = x + stepped
         projected = project(unprojected)
         new = stepped + (projected - unprojected)
-        # Restart once the momentum leads uphill, or nothing moves.
-        restart = ~(dot((new - extrapolated) / steps, new - state.current) > 0)
+        # Restart once the momentum leads uphill. Rounding in the projection can make it seem so,
+        # and so the least number of steps between two restarts doubles each time.
+        uphill = ~(dot((new - extrapolated) / steps, new - state.current) > 0)
+        restart = uphill & (state.since_restart >= SHORTEST_RUN << state.restarts)
         since_restart = jnp.where(restart, 0, state.since_restart + 1)
         return _Acceleration(
             new,
@@ -115,14 +121,12 @@ def _accelerated_gradient(
             since_restart,
             state.restarts + restart,
             state.products + 1,
+            state.plain_steps + ~accelerating,
         )
 
-    def running(state: _Acceleration) -> Array:
-        return (state.restarts < MAX_RESTARTS) & (state.products < MAX_PRODUCTS)
-
     zeros = jnp.zeros_like(x)
-    start = _Acceleration(zeros, zeros, x, zeros[0], jnp.int32(0), jnp.int32(0))
-    return loop(running, iteration, start).projected
+    start = _Acceleration(zeros, zeros, x, zeros[0], jnp.int32(0), jnp.int32(0), jnp.int32(0))
+    return loop(lambda state: state.plain_steps < PLAIN_STEPS, iteration, start).projected
 
 
 class _Trial(NamedTuple):

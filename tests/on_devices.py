@@ -15,10 +15,8 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import fwjax as fw
-from tests.compiling import compile_quickly
 
 jax.config.update("jax_enable_x64", True)
-compile_quickly()
 rng = np.random.default_rng(0)
 A, b = rng.standard_normal((800, 1200)), rng.standard_normal(800)
 

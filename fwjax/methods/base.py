@@ -1,5 +1,6 @@
 """`Method`, the interface of the built-in methods and of a user's own."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 from jax import Array
@@ -52,21 +53,26 @@ class Method(Module):
         return gaps.strong if self.keeps_atoms else gaps.frank_wolfe
 
     def _converted(self) -> dict[str, Any]:
-        if not hasattr(self, "step"):
-            return {}
-        name, rule = type(self).__name__, type(self.step).__name__
-        if not isinstance(self.step, StepRule):
-            raise TypeError(f"step must be a rule such as fw.steps.Exact(), not {self.step!r}")
-        if self.step._frank_wolfe_only and self.keeps_atoms:
-            raise ValueError(
-                f"{name} cannot use step={rule}, whose formula holds only for FrankWolfe"
-            )
+        for field in dataclasses.fields(self):
+            if field.type is not StepRule:
+                continue
+            rule = getattr(self, field.name)
+            if not isinstance(rule, StepRule):
+                raise TypeError(
+                    f"{field.name} must be a rule such as fw.steps.Exact(), not {rule!r}"
+                )
+            if rule._frank_wolfe_only and self.keeps_atoms:
+                raise ValueError(
+                    f"{type(self).__name__} cannot use {field.name}={type(rule).__name__}, whose "
+                    "formula holds only for FrankWolfe"
+                )
         return {}
 
     @property
     def _may_stall(self) -> bool:
         """Whether many steps without progress mean a stall. A fixed schedule may still recover."""
-        return self.step._follows_slope if hasattr(self, "step") else False
+        rule = getattr(self, "step", None)
+        return isinstance(rule, StepRule) and rule._follows_slope
 
     # A stored `Solution` has one number for the state of any built-in method. A user's method
     # stores its state as it is.

@@ -173,8 +173,8 @@ def _projected(domain, x):
     return domain.project(x)
 
 
-def reference_minimum(loss, A, b, family):
-    """f at the best point that CVXPY finds at radius 1, and whether it calls that point optimal.
+def reference_minimiser(loss, A, b, family):
+    """The best point that CVXPY finds at radius 1, and whether it calls that point optimal.
 
     A conic solver needs well-scaled data, which no one choice of units gives for both f and the
     set. So it tries several, each centred on the best point so far.
@@ -192,7 +192,7 @@ def reference_minimum(loss, A, b, family):
         unit = max(np.linalg.norm(np.minimum(b * fit - 1, 0) if loss == "logistic" else fit - b), 0)
         unit = max(unit, 1) if loss == "logistic" else unit
         if unit == 0:
-            return 0.0, True
+            return best, True
         step = cp.Variable(SIZE)
         units = unit / np.maximum(lengths, unit) if by_columns else np.ones(SIZE)
         change = (A * units) @ step
@@ -210,4 +210,4 @@ def reference_minimum(loss, A, b, family):
         if step.value is not None:
             optimal |= problem.status == cp.OPTIMAL and by_columns
             best = min(best, feasible(x.value), key=value_at)
-    return value_at(best), optimal
+    return best, optimal

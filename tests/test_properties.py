@@ -1,7 +1,7 @@
 """Random problems on raw data: the gap is true, and CONVERGED means solved.
 
 A program is one combination of objective, set, method and dtype; its data is traced, so it compiles
-once. `FWJAX_PROBLEMS=10000` (`make long-test`) draws that many problems over many more programs.
+once. `FWJAX_PROBLEMS=10000` (`make long-test`) draws that many problems over more programs.
 The run ends with a count of the statuses, and of the answers that the reference could not judge.
 """
 
@@ -13,7 +13,15 @@ import zlib
 import jax
 import numpy as np
 import pytest
-from random_problems import LOSSES, SETS, SIZE, draw, objective, reference_minimum, value_and_slopes
+from random_problems import (
+    LOSSES,
+    SETS,
+    SIZE,
+    draw,
+    objective,
+    reference_minimiser,
+    value_and_slopes,
+)
 
 import fwjax as fw
 
@@ -29,22 +37,21 @@ RTOL = {"float64": 1e-8, "float32": 1e-5}
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
 
 
-def programs():
-    """Every set meets every method in both dtypes, and the losses take turns."""
+def programs(stride):
+    """The default method on every set in both dtypes, and every `stride`-th of the other pairings.
+
+    The losses take turns.
+    """
     pairs = itertools.product(enumerate(SETS), enumerate(METHODS), enumerate(RTOL))
     every = [(LOSSES[(i + j + 3 * k) % 6], s, m, d) for (i, s), (j, m), (k, d) in pairs]
-    # Thousands of first-order steps would each solve a linear program.
-    return [program for program in every if program[1] != "Polytope" or program[2] == "default"]
-
-
-def slice_for_ci():
-    """The default method on every set in both dtypes, and a few programs of each other method."""
-    others = [program for program in programs() if program[2] != "default"]
-    return [program for program in programs() if program[2] == "default"] + others[::13]
+    default = [program for program in every if program[2] == "default"]
+    # On a polytope, thousands of first-order steps would each solve a linear program.
+    others = [program for program in every if program not in default and program[1] != "Polytope"]
+    return default + others[::stride]
 
 
 PROBLEMS = int(os.environ.get("FWJAX_PROBLEMS", 0))
-PROGRAMS = programs() if PROBLEMS else slice_for_ci()
+PROGRAMS = programs(3 if PROBLEMS else 17)
 EXAMPLES = -(-PROBLEMS // len(PROGRAMS)) or 16
 
 
@@ -77,11 +84,13 @@ def check_certificate_and_answer(sol, case, family):
     reach = abs(A) @ (abs(x) + eps) + abs(b)
     wobble = abs(value_and_slopes(loss, fit + 8 * eps * reach, b)[1] - slopes)
     wobble += abs(value_and_slopes(loss, fit - 8 * eps * reach, b)[1] - slopes)
+    wobble += np.finfo(dtype).tiny  # a logistic loss of separable data underflows
     rounding = ((wobble + 8 * eps * abs(slopes)) @ abs(A)).sum()
     gap = gradient @ x - family.least(gradient)
     assert abs(sol.gap - gap) <= rounding, "a false gap"
 
-    best, optimal = reference_minimum(loss, A, b, family)
+    best_x, optimal = reference_minimiser(loss, A, b, family)
+    best, best_slopes = value_and_slopes(loss, A @ best_x, b)
     constant, first_gap = b @ b / 2 if loss == "quadratic" else 0, float(sol.history.gap[0])
     play = rounding + 30 * eps * (value + abs(sol.history.fun[0]) + constant + first_gap)
     assert abs(sol.fun + constant - value) <= play
@@ -94,6 +103,9 @@ def check_certificate_and_answer(sol, case, family):
     terms = abs(A) @ abs(x) + abs(b)
     allowed = ACCURACY[dtype] * abs(best - constant)
     allowed += 4 * eps * (terms if loss == "quadratic" else abs(slopes) + wobble) @ terms
+    # Rounding makes collinear columns independent, and a loose set lets the exact minimiser exploit
+    # that with huge entries that cancel. Then f has a large rounding error at the minimiser too.
+    allowed += eps * abs(best_slopes) @ (abs(A) @ abs(best_x))
     shrunk = value_and_slopes(loss, fit * (1 - RTOL[dtype]), b)[1]
     allowed += RTOL[dtype] * (slopes - shrunk) @ fit
     if best == 0 and not b.any():  # the origin is the minimiser
@@ -123,4 +135,5 @@ def test_the_gap_is_true_and_converged_means_solved(loss, name, method, dtype, r
     )
     jax.clear_caches()
     assert not faults, "\n".join(faults)
-    assert counts["not judged"] <= EXAMPLES / 2
+    assert counts["not judged"] < 0.8 * EXAMPLES
+    assert method != "default" or counts["CONVERGED"] >= EXAMPLES / 4

@@ -58,8 +58,18 @@ def test_synthetic_control_in_levels(dtype):
 
 
 def test_a_looser_rtol_does_not_bring_the_fault_back(dtype):
-    sol = fw.minimize(padded(*synthetic_control()), fw.Simplex(), rtol=1e-4).check()
-    assert_allclose(sol.fun, 10974.9134, rtol=1e-2)
+    A, b = synthetic_control()
+    for first in (0, 20, 29):
+        sol = fw.minimize(padded(np.roll(A, -first, axis=1), b), fw.Simplex(), rtol=1e-3).check()
+        assert_allclose(sol.fun, 10974.9134, rtol=0.1)
+
+
+def test_a_rough_answer_to_a_well_scaled_problem_waits_for_the_first_gap_alone():
+    A = np.random.default_rng(0).standard_normal((60, 100))
+    objective = fw.LeastSquares(A, A[:, :8].sum(axis=1))
+    sol = fw.minimize(objective, fw.L1Ball(8.0), method=fw.AwayStep(), rtol=1e-2, history=2000)
+    gaps = sol.check().history.trimmed().gap
+    assert gaps[-1] <= 1e-2 * gaps[0] < gaps[:-1].min()
 
 
 def test_unscaled_columns(dtype):

@@ -98,6 +98,7 @@ def _driver(request: Request, layout: Layout, model: Model, domain: Set) -> Driv
         rtol=real(default_rtol(layout.dtype) if request.rtol is None else request.rtol),
         atol=real(request.atol),
         max_steps=jnp.asarray(max_steps, jnp.int32),
+        has_own_rtol=request.rtol is not None,
     )
     return Driver(problem, plan, limits)
 

@@ -89,6 +89,7 @@ class Driver:
         gaps = Gaps.of(result.scores, result.active.weights)
         evaluation = Evaluation(
             value=value,
+            decrease=state.progress.value - value,
             loss_grad=loss_grad,
             gaps=gaps,
             gap=gaps.frank_wolfe + result.error + model_error,

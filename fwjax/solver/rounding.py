@@ -55,8 +55,13 @@ def is_optimal_to_rounding(
     model, store, active = problem.model, problem.store, state.iterate.active
     x = store.point(active)
     noise = _sampled_noise(model, x)
+    # Where the terms of Ax cancel, the last digits of x matter far more than those of the image. f
+    # may then be zero but for rounding. Its error is scaled down to a perturbation of two epsilons.
+    least_value = noise.value_error * (2 / PERTURBATION) ** 2
+    is_zero = abs(state.value) <= least_value
+    target = jnp.where(is_zero, jnp.maximum(target, least_value), target)
     # However flat f is, this is the most that moving x by its own size could gain.
-    hidden_decrease = dot(noise.gradient_error, abs(x))
+    hidden_decrease = jnp.where(is_zero, 0, dot(noise.gradient_error, abs(x)))
     if store.numbering is None:
         gap, calls = _least_gap_by_oracle(problem, state, noise, target)
     else:

@@ -60,6 +60,7 @@ class Evaluation(NamedTuple):
     """What f and the oracle say about one iterate."""
 
     value: Array
+    decrease: Array  # of f, from the least value so far
     loss_grad: Array
     gaps: Gaps
     gap: Array  # the Frank-Wolfe gap, plus the errors of an inexact oracle or gradient

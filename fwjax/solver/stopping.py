@@ -7,7 +7,8 @@ A run converges once the gap is small both beside the first gap and beside |min 
 The first gap alone would not do, as a far start or a loose set can make it any size. For |min f|
 the rule uses the least that the certificate allows. In two cases no gap can meet the second part,
 and other evidence takes its place: the minimum is zero (`zero_minimum.py`), or the gap is only the
-rounding error of the gradient (`rounding.py`).
+rounding error of the gradient (`rounding.py`). And a caller who asks for a rough answer to a
+well-scaled problem gets it from the first gap alone.
 """
 
 import enum
@@ -17,10 +18,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import when
-from fwjax._support.module import Record
+from fwjax._support.module import Record, static
 from fwjax._support.numerics import epsilon, finite_or_zero
 from fwjax.methods.base import Method
 from fwjax.methods.view import direction_of
+from fwjax.objectives.models import Model
 from fwjax.problem import Problem
 from fwjax.solver.restarts import Plan
 from fwjax.solver.rounding import is_optimal_to_rounding
@@ -31,6 +33,8 @@ from fwjax.solver.zero_minimum import is_about_zero, zero_level
 __all__ = ["Limits", "Progress", "Status", "default_rtol", "status_of"]
 
 VALUE_TOLERANCE = 100  # a converged f is within this many times rtol of its minimum, relatively
+LOOSE = 30  # an rtol more than so many times the default asks for a rough answer
+MAX_CURVATURE_RATIO = 1000  # between two variables of a well-scaled problem
 
 
 class Status(enum.IntEnum):
@@ -55,6 +59,7 @@ class Limits(Record):
     rtol: Array
     atol: Array
     max_steps: Array
+    has_own_rtol: bool = static()  # false where the caller left it at the default
 
     def tolerance(self, first_gap: Array, size_of_minimum: Any = jnp.inf) -> Array:
         """The gap at which a run has converged."""
@@ -126,9 +131,11 @@ def _by_other_evidence(
     multiple = (1 << jnp.clip(stall_count - 1, 0, 6)).astype(gap.dtype)
     gap_is_noise = state.check_rounding & (gap <= multiple * gap_error)
     at_floor = gap_is_noise | stalled
+    default, is_reduced = default_rtol(gap.dtype), gap <= limits.tolerance(state.first_gap)
+    if method._takes_newton_steps:  # which cost more than the tests below, so do not wait for many
+        at_floor |= is_reduced & (evaluation.decrease <= default * abs(value))
 
     # Is f accurate? A tighter rtol than the default asks for a smaller gap, not for more of this.
-    default = default_rtol(gap.dtype)
     rtol = jnp.maximum(limits.rtol, default)
     level = zero_level(problem, state, evaluation.loss_grad, to_vertex, rtol)
     is_zero = is_about_zero(model, state, to_vertex, level)
@@ -141,10 +148,28 @@ def _by_other_evidence(
         (jnp.bool_(False), jnp.int32(0)),
     )
     accurate = is_zero | is_optimal | (at_floor & (gap <= target))
+    if limits.has_own_rtol:
+        is_loose = state.stepping & is_reduced & ~accurate & (limits.rtol > LOOSE * default)
+        accurate = when(is_loose, lambda _: _is_well_scaled(model, state), accurate)
 
     # The gap must still have fallen by rtol, unless rounding prevents that, as it does for a start
     # at the optimum. A caller who asked for more than the default is then told of a stall.
     is_rounding = gap_is_noise | is_optimal | (stalled & (gap <= epsilon(gap) * abs(value)))
     excused = is_rounding & (limits.rtol >= default)
-    converged = accurate & ((gap <= limits.tolerance(state.first_gap)) | excused)
+    converged = accurate & (is_reduced | excused)
     return _Convergence(converged, stalled | (gap_is_noise & accurate), oracle_calls)
+
+
+def _is_well_scaled(model: Model, state: SolverState) -> Array:
+    """Whether the first gap is a fair measure of the problem, so that a share of it is a fair goal.
+
+    The variables must have similar curvatures, and the first gap must be of the order of xᵀ∇²f x.
+    It is far larger after a far start or on a loose set, and far smaller on uncentred data.
+    """
+    if not model.facts.has_hessian:
+        return jnp.bool_(False)
+    hessian = model.hessian(state.iterate.image)
+    diagonal, size = hessian.diagonal(), hessian.curvature(state.iterate.image)
+    least = jnp.min(jnp.where(diagonal > 0, diagonal, jnp.inf))
+    is_even = jnp.max(diagonal) <= MAX_CURVATURE_RATIO * least
+    return is_even & (size / 2 <= state.first_gap) & (state.first_gap <= VALUE_TOLERANCE * size)

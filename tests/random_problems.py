@@ -177,7 +177,8 @@ def reference_minimiser(loss, A, b, family):
     """The best point that CVXPY finds at radius 1, and whether it calls that point optimal.
 
     A conic solver needs well-scaled data, which no one choice of units gives for both f and the
-    set. So it tries several, each centred on the best point so far.
+    set. So it tries several, each centred on the best point so far. The last leaves out the set,
+    which may be so loose that it only does harm.
     """
 
     def value_at(x):
@@ -187,7 +188,9 @@ def reference_minimiser(loss, A, b, family):
         return np.asarray(_projected(family.build(1.0), x.reshape(family.shape))).ravel()
 
     best, optimal, lengths = feasible(np.zeros(SIZE)), False, np.linalg.norm(A, axis=0)
-    for by_columns in (False, True, True):
+    for by_columns, constrained in ((False, True), (True, True), (True, True), (True, False)):
+        if optimal and not constrained:
+            break
         fit = A @ best
         unit = max(np.linalg.norm(np.minimum(b * fit - 1, 0) if loss == "logistic" else fit - b), 0)
         unit = max(unit, 1) if loss == "logistic" else unit
@@ -201,13 +204,14 @@ def reference_minimiser(loss, A, b, family):
         else:
             value = cp.norm((fit - b + change) / unit, 1.5 if loss == "power" else 2)
         x = best + cp.multiply(units, step)
-        problem = cp.Problem(cp.Minimize(value), family.constraints(x))
+        problem = cp.Problem(cp.Minimize(value), family.constraints(x) if constrained else [])
         try:
             with warnings.catch_warnings(action="ignore"):
                 problem.solve(cp.CLARABEL, tol_feas=1e-10, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
         except cp.SolverError:
             continue
         if step.value is not None:
-            optimal |= problem.status == cp.OPTIMAL and by_columns
+            inside = constrained or value_at(feasible(x.value)) <= value_at(x.value) * (1 + 1e-9)
+            optimal |= problem.status == cp.OPTIMAL and by_columns and inside
             best = min(best, feasible(x.value), key=value_at)
     return best, optimal

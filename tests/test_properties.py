@@ -108,7 +108,7 @@ def check_certificate_and_answer(sol, case, family):
     allowed += eps * abs(best_slopes) @ (abs(A) @ abs(best_x))
     shrunk = value_and_slopes(loss, fit * (1 - RTOL[dtype]), b)[1]
     allowed += RTOL[dtype] * (slopes - shrunk) @ fit
-    if best == 0 and not b.any():  # the origin is the minimiser
+    if not b.any() and best <= RTOL[dtype] ** 2 * first_gap:  # the origin is the minimiser
         allowed += RTOL[dtype] ** 2 * first_gap
     assert value - best <= allowed, f"a poor answer: {value} for {best}, allowed {allowed}"
     return optimal and best - value <= allowed

@@ -86,6 +86,10 @@ def distance(x, target):
     return jnp.sum((x["w"] - target) ** 2) / 2
 
 
+def plus_one(x, weight, target):
+    return 1 + weight * jnp.sum((x - target) ** 2)
+
+
 def test_a_state_follows_new_data_and_a_new_set():
     def after_rounds(state, target, radius):
         solver = fw.Solver(distance, fw.Simplex(radius), args=(jnp.array(target),))
@@ -99,6 +103,22 @@ def test_a_state_follows_new_data_and_a_new_set():
     assert_allclose(state.x["w"], [0, 0.4, 0.6], atol=1e-7)
     state = after_rounds(state, [-1, 0.3, 0.5], 0.4)
     assert_allclose(state.x["w"], [0, 0.1, 0.3], atol=1e-7)
+
+
+def test_a_state_follows_a_static_field_and_a_smaller_objective():
+    def solved(solver, state=None):
+        state = solver.init(np.eye(2)) if state is None else state
+        return solver.restarts(state, jnp.ones(30))[0]
+
+    costs = fw.Quadratic(np.zeros((4, 4)), [0, 1, 5, 7])
+    by_columns = solved(fw.Solver(costs, fw.Simplex(axis=0)))
+    assert by_columns.fun == 1 and solved(fw.Solver(costs, fw.Simplex(axis=1)), by_columns).fun == 5
+
+    def weighted(weight, target):
+        return fw.Solver(plus_one, fw.Simplex(), args=(weight, jnp.array(target)))
+
+    far = weighted(1e4, [0.0, 1]).init(np.array([1.0, 0]))
+    assert_allclose(weighted(1e-8, [0.0, 1]).step(far).x, [0, 1], atol=1e-6)
 
 
 def test_the_solution_has_derivatives_and_the_steps_refuse_them():

@@ -79,10 +79,26 @@ class NoInit(fw.Method):
         return view.move(view.direction(), fw.steps.Exact()), view.gradient
 
 
+class IntegerState(NoInit):
+    def init(self, x):
+        return jnp.zeros(x.shape, int)
+
+
+class OtherView(fw.Method):
+    def update(self, view, state):
+        return view.move(view.call_oracle(-view.x).direction(), fw.steps.Exact()), state
+
+
 @pytest.mark.parametrize(
     ("method", "message"),
-    [(NoUpdate, "must define update"), (NoState, "must return a pair"), (NoInit, "but init gave")],
+    [
+        (NoUpdate, "must define update"),
+        (NoState, "must return a pair"),
+        (NoInit, "but init gave"),
+        (IntegerState, "returned floats"),
+        (OtherView, "the same view"),
+    ],
 )
 def test_mistakes_are_named(method, message):
-    with pytest.raises((TypeError, NotImplementedError), match=message):
-        fw.minimize(OBJECTIVE, fw.Simplex(), method=method())
+    with pytest.raises((TypeError, ValueError, NotImplementedError), match=message):
+        fw.minimize(OBJECTIVE, fw.L2Ball(), method=method())

@@ -28,3 +28,9 @@ def checksum(tree: PyTree) -> Array:
         mixed = (words ^ (words >> 16)) * places
         total = total * 31 + jnp.sum(mixed ^ (mixed >> 13), dtype=jnp.uint32)
     return total
+
+
+def full_checksum(tree: PyTree) -> Array:
+    """`checksum`, with the classes and static fields too. It may differ between processes."""
+    structure = jax.tree.structure(tree, is_leaf=lambda node: isinstance(node, Hoisted))
+    return checksum(tree) + jnp.uint32(zlib.crc32(str(structure).encode()))

@@ -61,6 +61,9 @@ class ByIdentity:
     def __hash__(self) -> int:
         return id(self.value)
 
+    def __repr__(self) -> str:
+        return f"ByIdentity({id(self.value)})"
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ByIdentity) and other.value is self.value
 

@@ -39,9 +39,9 @@ def minimize(
 
     The run converges once the Frank-Wolfe gap, max ⟨∇f(x), x − v⟩ over v in C, is at most
     `atol + rtol · min(the gap at the start, 100 · |min f|)`. For convex f that gap bounds
-    f(x) − min f. docs/tolerances.md says what happens where min f is zero or the gap is only
-    rounding error. The call is compiled already, and works inside `jit`, `vmap`, `scan`, `grad`
-    and `shard_map`.
+    f(x) − min f. docs/tolerances.md says what happens where min f is zero, the gap is only
+    rounding error, or `rtol` is loose. The call is compiled already, and works inside `jit`,
+    `vmap`, `scan`, `grad` and `shard_map`.
 
     Args:
         fun: an objective such as `LeastSquares`, or a JAX function `fun(x, *args)`.

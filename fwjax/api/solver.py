@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax._support.arrays import as_number
-from fwjax._support.checksum import checksum
+from fwjax._support.checksum import full_checksum
 from fwjax._support.control import select, when
 from fwjax._support.module import Number, PyTree, Record, positive
 from fwjax._support.numerics import own_conventions
@@ -133,7 +132,7 @@ def _compiled(function: Callable) -> Callable:
 def _init(traced: Traced) -> State:
     def start(driver: Driver, request: Request, valid: Array) -> State:
         evaluated = _evaluated(driver, _first_state(driver, request, valid))
-        return _as_state(traced, driver, evaluated)
+        return _as_state(driver, evaluated)
 
     return _with_dependence(traced, traced.run(start))
 
@@ -169,7 +168,7 @@ def _restarts(traced: Traced, state: State, gammas: Array) -> tuple[State, Round
 @_compiled
 def _solution(traced: Traced, state: State) -> Solution:
     def certify(driver: Driver, request: Request, valid: Array, state: State) -> Solution:
-        current = _up_to_date(traced, driver, request, valid, state).state
+        current = _up_to_date(driver, request, valid, state).state
         # A run that has ended was certified then. Any other ends here, after one more evaluation.
         return run_to_solution(driver, current._replace(certify=jnp.bool_(True)), current.steps)
 
@@ -198,9 +197,9 @@ def _advanced(traced: Traced, state: State, advance: Callable, *operands: Any) -
     """Apply `advance(driver, evaluated, *operands)`, which also returns some figures."""
 
     def run(driver: Driver, request: Request, valid: Array, state: State, *operands: Any) -> tuple:
-        start = _up_to_date(traced, driver, request, valid, state)
+        start = _up_to_date(driver, request, valid, state)
         evaluated, figures = advance(driver, start, *operands)
-        return _as_state(traced, driver, evaluated), figures
+        return _as_state(driver, evaluated), figures
 
     new, figures = traced.run(run, state, *operands)
     return _with_dependence(traced, new, state.dependence), figures
@@ -222,11 +221,12 @@ def _evaluated(driver: Driver, state: SolverState) -> Evaluated:
     return driver.run_until(_unevaluated(driver, state))
 
 
-def _up_to_date(
-    traced: Traced, driver: Driver, request: Request, valid: Array, state: State
-) -> Evaluated:
-    """The evaluation in `state`, or a new one if that was made for another objective or set."""
-    old, same_set = state.evaluated.state, state.set_checksum == driver.problem.checksum
+def _up_to_date(driver: Driver, request: Request, valid: Array, state: State) -> Evaluated:
+    """The evaluation in `state`, or a new one if that was made for another problem or method."""
+    old, same_set = (
+        state.evaluated.state,
+        state.set_checksum == full_checksum(driver.problem.domain),
+    )
 
     def evaluate_anew(_: Any) -> Evaluated:
         new = _first_state(driver, request, valid)
@@ -238,34 +238,33 @@ def _up_to_date(
             new = new._replace(method_state=old.method_state)
         new = new._replace(
             iterate=iterate,
-            first_gap=jnp.where(jnp.isfinite(old.first_gap), old.first_gap, 0),
             round=new.round._replace(restarts=old.round.restarts),
             steps=old.steps,
-            total_steps=old.total_steps,
             oracle_calls=old.oracle_calls + new.oracle_calls,
         )
-        return _evaluated(driver, new)
+        # With `total_steps` still zero, the gap here becomes the new problem's first gap.
+        new, evaluation = _evaluated(driver, new)
+        return Evaluated(new._replace(total_steps=old.total_steps), evaluation)
 
     expected = jax.eval_shape(lambda: _first_state(driver, request, valid))
     if not is_alike(old, expected):
         return evaluate_anew(None)
-    same = valid & same_set & (state.objective_checksum == _objective_checksum(traced, driver))
+    same = valid & same_set & (state.settings_checksum == _settings_checksum(driver))
     return when(~same, evaluate_anew, state.evaluated)
 
 
-def _objective_checksum(traced: Traced, driver: Driver) -> Array:
-    """A hash of the objective and the limits, on which a state's evaluation and status depend."""
-    kinds = f"{type(traced.request.objective).__name__} {type(traced.domain).__name__}"
-    return checksum((driver.problem.model, driver.limits)) + jnp.uint32(zlib.crc32(kinds.encode()))
+def _settings_checksum(driver: Driver) -> Array:
+    """A hash of all but the set on which a state's evaluation and status depend."""
+    return full_checksum((driver.problem.model, driver.plan, driver.limits))
 
 
-def _as_state(traced: Traced, driver: Driver, evaluated: Evaluated) -> State:
+def _as_state(driver: Driver, evaluated: Evaluated) -> State:
     problem = driver.problem
     return State(
         variables=problem.layout.unflatten(problem.store.point(evaluated.state.iterate.active)),
         evaluated=evaluated,
-        objective_checksum=_objective_checksum(traced, driver),
-        set_checksum=problem.checksum,
+        settings_checksum=_settings_checksum(driver),
+        set_checksum=full_checksum(problem.domain),
         dependence=jnp.zeros_like(evaluated.state.value),
     )
 

@@ -28,12 +28,13 @@ class State(Record):
             `Lazy` method did not call the oracle. Only `Solver.solution` certifies a gap.
         threshold: e^−γ times the gap at which the latest round began; infinite before the first.
         steps, restarts: counts since `init`.
+        method_state: the state of `Method.update`.
         done: whether the run has ended, after which steps change nothing.
     """
 
     variables: PyTree  # x, with the leaves that are no variables still wrapped
     evaluated: Evaluated
-    objective_checksum: Array
+    settings_checksum: Array  # of the objective, the method and the tolerances
     set_checksum: Array
     # Zero, with a tangent if the problem has one. A derivative that would reach the problem through
     # x or f is thereby refused, where it would otherwise come out as zero.
@@ -70,6 +71,10 @@ class State(Record):
     @property
     def restarts(self) -> Array:
         return self.evaluated.state.round.restarts
+
+    @property
+    def method_state(self) -> PyTree:
+        return self.evaluated.state.method_state
 
     @property
     def done(self) -> Array:

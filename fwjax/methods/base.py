@@ -54,7 +54,8 @@ class Method(Module):
 
     def _converted(self) -> dict[str, Any]:
         for field in dataclasses.fields(self):
-            if field.type is not StepRule:
+            # The annotation is a string under `from __future__ import annotations`.
+            if field.type is not StepRule and not str(field.type).endswith("StepRule"):
                 continue
             rule = getattr(self, field.name)
             if not isinstance(rule, StepRule):

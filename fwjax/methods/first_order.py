@@ -134,7 +134,7 @@ class DecompositionInvariant(Method):
         shift = amounts[:, None] * (v - s)
         change = view.problem.model.image_of(store.displacement(active, shift), exact=False)
         step = view.move(
-            Direction(shift, change, jnp.ones_like(rate), StepKind.PAIRWISE), self.step
+            Direction(active, shift, change, jnp.ones_like(rate), StepKind.PAIRWISE), self.step
         )
         if not self.step._follows_slope:
             return step, state

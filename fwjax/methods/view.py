@@ -50,7 +50,8 @@ class Iterate(Record):
 class Direction(NamedTuple):
     """A feasible direction d from x."""
 
-    shift: Array  # d as a change of the weights
+    active: ActiveSet  # of x
+    shift: Array  # d as a change of its weights
     change: Image  # the image of d
     limit: Array  # the largest feasible step
     kind: Any
@@ -135,6 +136,11 @@ class View:
 
     def move(self, direction: Direction, rule: StepRule) -> Step:
         """Step along `direction`, as far as `rule` says."""
+        if direction.active is not self.iterate.active:
+            # In this view's buffer, the same slot may hold another atom or none.
+            raise ValueError(
+                "move needs a direction from the same view; call_oracle gives a new one"
+            )
         problem, iterate, line = self.problem, self.iterate, self._line(direction)
         size, memory = rule._safe_size(line, iterate.rule_memory)
         caches_image = problem.model.facts.caches_image
@@ -205,4 +211,5 @@ def direction_of(
     else:
         change = problem.model.image_of(problem.store.displacement(active, shift), exact=False)
     away_kind = jnp.where(toward == 0, StepKind.AWAY, StepKind.PAIRWISE)
-    return Direction(shift, change, limit, jnp.where(away == 0, StepKind.FRANK_WOLFE, away_kind))
+    kind = jnp.where(away == 0, StepKind.FRANK_WOLFE, away_kind)
+    return Direction(active, shift, change, limit, kind)

@@ -226,4 +226,12 @@ def _checked_update(method: Method, view: View, state: PyTree) -> tuple[Step, Py
     got, wanted = (jax.tree.map(jnp.shape, tree) for tree in (next_state, state))
     if got != wanted:
         raise TypeError(f"{name} returned a state of shapes {got}, but init gave {wanted}")
-    return step, jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), next_state, state)
+
+    def in_dtype_of(new: Array, old: Array) -> Array:
+        if jnp.issubdtype(jnp.result_type(new), jnp.inexact) > jnp.issubdtype(
+            old.dtype, jnp.inexact
+        ):
+            raise TypeError(f"{name} returned floats in its state where init gave {old.dtype}")
+        return jnp.asarray(new, old.dtype)
+
+    return step, jax.tree.map(in_dtype_of, next_state, state)

@@ -30,7 +30,7 @@ from fwjax.solver.state import SolverState
 
 NOISE_SAMPLES = 6  # gradients from which their rounding error is estimated
 PERTURBATION = 8  # each sample shrinks the entries of x by up to this many epsilons
-MAX_PRODUCTS = 200  # with the Hessian, in the search for a flat direction
+MAX_CG_ITERATIONS = 200  # in the search for a flat direction
 MAX_ORACLE_CALLS = 64  # in the search for a gradient that has a small gap
 
 
@@ -183,7 +183,7 @@ def _newton_decrease(model: Model, image: Image, errors: Array, target: Array) -
 
     def running(state: _ConjugateGradients) -> Array:
         undecided = (state.squared_residual > 1e-4) & (state.decrease <= 1)
-        return undecided & (state.products < MAX_PRODUCTS)
+        return undecided & (state.products < MAX_CG_ITERATIONS)
 
     slope = jnp.where(errors > 0, pseudo_random(errors.size, errors.dtype) - 0.5, 0)
     start = _ConjugateGradients(slope, slope, dot(slope, slope), 0 * target, jnp.int32(0))

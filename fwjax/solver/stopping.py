@@ -33,7 +33,8 @@ from fwjax.solver.zero_minimum import is_about_zero, zero_level
 __all__ = ["Limits", "Progress", "Status", "default_rtol", "status_of"]
 
 VALUE_TOLERANCE = 100  # a converged f is within this many times rtol of its minimum, relatively
-LOOSE = 30  # an rtol more than so many times the default asks for a rough answer
+ROUGH = 30  # an rtol more than so many times the default asks for a rough answer
+MAX_DOUBLINGS = 6  # of the estimate of the gap's rounding error
 MAX_CURVATURE_RATIO = 1000  # between two variables of a well-scaled problem
 
 
@@ -128,40 +129,43 @@ def _by_other_evidence(
     # Has the gap stopped falling? Its rounding error is only estimated, so the longer nothing has
     # improved, the larger the multiple of that estimate which is put down to rounding.
     gap_error = finite_or_zero(model.slope_error(iterate.image, evaluation.loss_grad, to_vertex))
-    multiple = (1 << jnp.clip(stall_count - 1, 0, 6)).astype(gap.dtype)
+    multiple = (1 << jnp.clip(stall_count - 1, 0, MAX_DOUBLINGS)).astype(gap.dtype)
     gap_is_noise = state.check_rounding & (gap <= multiple * gap_error)
-    at_floor = gap_is_noise | stalled
-    default, is_reduced = default_rtol(gap.dtype), gap <= limits.tolerance(state.first_gap)
+    gap_stopped_falling = gap_is_noise | stalled
+    usual_rtol, gap_fell_by_rtol = default_rtol(gap.dtype), gap <= limits.tolerance(state.first_gap)
     if method._takes_newton_steps:  # which cost more than the tests below, so do not wait for many
-        at_floor |= is_reduced & (evaluation.decrease <= default * abs(value))
+        gap_stopped_falling |= gap_fell_by_rtol & (evaluation.decrease <= usual_rtol * abs(value))
 
-    # Is f accurate? A tighter rtol than the default asks for a smaller gap, not for more of this.
-    rtol = jnp.maximum(limits.rtol, default)
+    # Is f accurate? An rtol below the default tightens only the test of the gap, not these tests.
+    rtol = jnp.maximum(limits.rtol, usual_rtol)
     level = zero_level(problem, state, evaluation.loss_grad, to_vertex, rtol)
     is_zero = is_about_zero(model, state, to_vertex, level)
     # The estimates of rounding error are rough, so they get only half of the tolerance.
     target = jnp.maximum(VALUE_TOLERANCE / 2 * rtol * abs(value), level)
     newton_stalled = stalled & method._takes_newton_steps
     is_optimal, oracle_calls = when(
-        state.stepping & at_floor & ~is_zero & (gap > target),
+        state.stepping & gap_stopped_falling & ~is_zero & (gap > target),
         lambda _: is_optimal_to_rounding(problem, state, target, newton_stalled),
         (jnp.bool_(False), jnp.int32(0)),
     )
-    accurate = is_zero | is_optimal | (at_floor & (gap <= target))
+    accurate = is_zero | is_optimal | (gap_stopped_falling & (gap <= target))
     if limits.has_own_rtol:
-        is_loose = state.stepping & is_reduced & ~accurate & (limits.rtol > LOOSE * default)
-        accurate = when(is_loose, lambda _: _is_well_scaled(model, state), accurate)
+        wants_rough_answer = (
+            state.stepping & gap_fell_by_rtol & ~accurate & (limits.rtol > ROUGH * usual_rtol)
+        )
+        accurate = when(wants_rough_answer, lambda _: _is_well_scaled(model, state), accurate)
 
     # The gap must still have fallen by rtol, unless rounding prevents that, as it does for a start
     # at the optimum. A caller who asked for more than the default is then told of a stall.
     is_rounding = gap_is_noise | is_optimal | (stalled & (gap <= epsilon(gap) * abs(value)))
-    excused = is_rounding & (limits.rtol >= default)
-    converged = accurate & (is_reduced | excused)
+    rounding_explains_gap = is_rounding & (limits.rtol >= usual_rtol)
+    converged = accurate & (gap_fell_by_rtol | rounding_explains_gap)
+    # If f is accurate and the gap cannot fall further, more steps are of no use either way.
     return _Convergence(converged, stalled | (gap_is_noise & accurate), oracle_calls)
 
 
 def _is_well_scaled(model: Model, state: SolverState) -> Array:
-    """Whether the first gap is a fair measure of the problem, so that a share of it is a fair goal.
+    """Whether rtol times the first gap is a meaningful tolerance for this problem.
 
     The variables must have similar curvatures, and the first gap must be of the order of xᵀ∇²f x.
     It is far larger after a far start or on a loose set, and far smaller on uncentred data.

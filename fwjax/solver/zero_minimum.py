@@ -22,25 +22,30 @@ def zero_level(
 ) -> Array:
     """The size below which f counts as zero. `to_vertex` is the image of v − x."""
     model, image, value = problem.model, state.iterate.image, state.value
-    share = jnp.sqrt(rtol * jnp.minimum(rtol, LOOSE_RTOL))
+    relative_change = jnp.sqrt(rtol * jnp.minimum(rtol, LOOSE_RTOL))
     # Only the second-order part of the change counts, which the change of the gradient measures.
     # Shrinking x keeps it inside the usual domains of f, such as x ≥ 0.
-    shrunk_grad = model.evaluate(along(image, -share, image))[1]
-    level = finite_or_zero(abs(share * dot(loss_grad - shrunk_grad, loss_input(image))))
+    shrunk_grad = model.evaluate(along(image, -relative_change, image))[1]
+    level = finite_or_zero(abs(relative_change * dot(loss_grad - shrunk_grad, loss_input(image))))
 
-    # The origin has no size to take a share of. If it is the minimiser, the first gap is the scale.
-    near_origin = problem.domain._atoms().is_feasible(problem.layout.zeros())
-    if near_origin is None:  # the set cannot tell, so x must have come very close
+    # A relative change of x = 0 is zero. So if the origin is the minimiser, the first gap is the
+    # scale.
+    may_be_origin = problem.domain._atoms().is_feasible(problem.layout.zeros())
+    if may_be_origin is None:  # the set cannot tell, so x must have come very close
         here, far = (jnp.max(abs(loss_input(part))) for part in (image, to_vertex))
-        near_origin = here <= 100 * share * far
+        may_be_origin = here <= 100 * relative_change * far
     origin_is_optimal = when(
-        near_origin, lambda _: jnp.all(model.evaluate(problem.zero_image())[1] == 0), near_origin
+        may_be_origin,
+        lambda _: jnp.all(model.evaluate(problem.zero_image())[1] == 0),
+        may_be_origin,
     )
-    level = jnp.where(origin_is_optimal, jnp.maximum(level, share**2 * state.first_gap), level)
+    level = jnp.where(
+        origin_is_optimal, jnp.maximum(level, relative_change**2 * state.first_gap), level
+    )
 
     # Add the rounding error of f. For a sum of squares, the first term is the size of the residual
     # times the rounding error of the image.
-    level += jnp.sqrt(2 * abs(value)) * jnp.sqrt(level) * (2 * epsilon(value) / share)
+    level += jnp.sqrt(2 * abs(value)) * jnp.sqrt(level) * (2 * epsilon(value) / relative_change)
     return level + 2 * value_error(image, value, loss_grad)
 
 

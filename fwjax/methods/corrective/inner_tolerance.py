@@ -25,7 +25,8 @@ class InnerTolerance(NamedTuple):
     desired: Array | None = None
 
     @classmethod
-    def of(cls, view: View, *, has_all_atoms: bool) -> "InnerTolerance":
+    def of(cls, view: View, *, atoms_are_fixed: bool) -> "InnerTolerance":
+        """`atoms_are_fixed` if the subproblem holds every known atom, leaving none to swap in."""
         gap, eps = view.gaps.frank_wolfe, epsilon(view.value)
 
         def reduced_to(share: Array | float) -> Array:
@@ -38,7 +39,7 @@ class InnerTolerance(NamedTuple):
         # After a step without progress the gap may be the rounding error of a few large columns,
         # with the slopes of the small columns far below it. So then the solve goes much further.
         desired = reduced_to(jnp.where(view.idle_steps > 0, eps**2, 16 * eps))
-        if has_all_atoms:
+        if atoms_are_fixed:
             return cls(desired)
         early = (gap > EARLY_REDUCTION * view.first_gap) & (view.idle_steps == 0)
         return cls(jnp.where(early, reduced_to(EARLY_REDUCTION), desired), desired)

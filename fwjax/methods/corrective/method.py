@@ -29,12 +29,14 @@ from fwjax.methods.view import Iterate, Step, StepKind, View
 from fwjax.objectives.composed import with_float32_data
 from fwjax.steps import Exact, StepRule
 
-STUCK_AFTER = 2  # steps without progress, after which the stored atoms are given up
+MAX_IDLE_STEPS = 2  # without progress, after which a buffer's atoms are merged into x
 
 
 class CorrectiveState(NamedTuple):
     newton_rejected: Array  # the line search refused the last Newton step, so the next is pairwise
-    exceeded_budget: Array  # a matrix-free Newton solve has once run out of products
+    # A matrix-free Newton solve has once run out of products, or failed in float32. From then on
+    # the Gram matrix is preferred, and products use the data as it is.
+    exceeded_budget: Array
     uses_projection: Array  # the atoms alone have failed, so each step ends with `projected`
 
 
@@ -105,12 +107,12 @@ class FullyCorrective(Method):
             image = when(changed, lambda _: model.image_of(store.point(active)), image)
             end = end._replace(active=active, image=image)
         else:
-            end, state = _beyond_the_atoms(view, end, state)
+            end, state = _recover_from_stalled_buffer(view, end, state)
         moved = Iterate(end.active, end.image, zero + has_drifted, end.rule_memory)
         return Step(moved, end.size, jnp.int32(StepKind.CORRECTIVE), jnp.int32(0)), state
 
     def _solve(self, subproblem: Subproblem, view: View, start: Correction) -> Correction:
-        tolerance = InnerTolerance.of(view, has_all_atoms=True)
+        tolerance = InnerTolerance.of(view, atoms_are_fixed=True)
         return correct(subproblem, view, self.step, start, view.gaps, tolerance)
 
     def _matrix_free(self, view: View, start: Correction, budget: Any = MAX_PRODUCTS) -> Correction:
@@ -128,7 +130,7 @@ class FullyCorrective(Method):
         active, index = start.active, jnp.arange(working.capacity, dtype=jnp.int32)
         if active.filled is not None:
             index = jnp.where(active.filled, index, 0)  # an empty slot stands for the first atom
-        tolerance = InnerTolerance.of(view, has_all_atoms=True)
+        tolerance = InnerTolerance.of(view, atoms_are_fixed=True)
         return self._on_atoms(working, view, start, index, tolerance)
 
     def _on_best_atoms(self, working: WorkingSet, view: View, start: Correction) -> Correction:
@@ -137,7 +139,7 @@ class FullyCorrective(Method):
 
         def attempt(candidate: WorkingSet, previous: _Attempt) -> _Attempt:
             index = candidate.choose(view.gaps)
-            tolerance = InnerTolerance.of(view, has_all_atoms=False)
+            tolerance = InnerTolerance.of(view, atoms_are_fixed=False)
             solve = functools.partial(
                 self._on_atoms, candidate, view, index=index, tolerance=tolerance
             )
@@ -185,7 +187,7 @@ class FullyCorrective(Method):
         return CorrectiveState(*(stored // 2**bit % 2 == 1 for bit in range(len(first_state))))
 
 
-def _beyond_the_atoms(
+def _recover_from_stalled_buffer(
     view: View, end: Correction, state: CorrectiveState
 ) -> tuple[Correction, CorrectiveState]:
     """Help a buffer of atoms that has stopped making progress while the gap is still large.
@@ -195,17 +197,17 @@ def _beyond_the_atoms(
     """
     store = view.problem.store
     inaccurate = view.gaps.frank_wolfe > epsilon(view.value) ** 0.5 * abs(view.value)
-    stuck = view.idle_steps == STUCK_AFTER
+    idle = view.idle_steps == MAX_IDLE_STEPS
     if not projected.is_available(view.problem):
 
         def merged(active: ActiveSet) -> ActiveSet:
             return store.from_point(store.point(active))[0]
 
-        return end._replace(active=when(inaccurate & stuck, merged, end.active)), state
+        return end._replace(active=when(inaccurate & idle, merged, end.active)), state
     slow = view.step >= 2 * store.shape[1]  # there has been time to replace every atom twice
-    uses_projection = state.uses_projection | (inaccurate & (stuck | slow))
+    uses_projection = state.uses_projection | (inaccurate & (idle | slow))
     improve = functools.partial(projected.improve, view.problem)
     # Once these costly steps have stopped helping too, the run is left to stall without them.
-    helps = view.idle_steps < 2 * STUCK_AFTER
+    helps = view.idle_steps < 2 * MAX_IDLE_STEPS
     end = when(uses_projection & helps & view.stepping, improve, end)
     return end, state._replace(uses_projection=uses_projection)

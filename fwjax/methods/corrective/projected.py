@@ -1,6 +1,6 @@
 """A Newton step on x itself, for a set that can project in a diagonal metric.
 
-Where the columns of the data differ by orders of magnitude, the oracle of a ball answers only to
+Where the columns of the data differ by orders of magnitude, the oracle of a ball is dominated by
 the large ones, and its dense atoms cannot resolve the others. A projected gradient step that is
 scaled by the Hessian's diagonal does not depend on the units of the columns. The steps are
 accelerated, and restarted as in O'Donoghue and Candès, "Adaptive Restart for Accelerated Gradient
@@ -28,7 +28,7 @@ from fwjax.objectives.images import Image, value_error
 from fwjax.problem import Problem
 from fwjax.sets.base import Metric
 
-MAX_PRODUCTS = 10_000  # with the Hessian, for one Newton step
+MAX_ACCELERATED_STEPS = 10_000  # each takes one product with the Hessian
 MAX_RESTARTS = 8  # each gains about a digit
 SHORTEST_RUN = 8  # steps before the first restart
 PLAIN_STEPS = 32  # at the end, to damp the rounding errors that the momentum has gathered
@@ -102,7 +102,7 @@ def _accelerated_gradient(
     """The point x + d of the set that nearly minimises ⟨gradient, d⟩ + ½⟨d, hvp(d)⟩."""
 
     def iteration(state: _Acceleration) -> _Acceleration:
-        accelerating = (state.restarts < MAX_RESTARTS) & (state.products < MAX_PRODUCTS)
+        accelerating = (state.restarts < MAX_RESTARTS) & (state.products < MAX_ACCELERATED_STEPS)
         momentum = jnp.where(accelerating, state.since_restart / (state.since_restart + 3), 0)
         extrapolated = state.current + momentum * (state.current - state.previous)
         stepped = extrapolated - steps * (gradient + hvp(extrapolated))

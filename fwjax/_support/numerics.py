@@ -29,6 +29,11 @@ def epsilon(value: Any) -> float:
     return float(jnp.finfo(jnp.result_type(value)).eps)
 
 
+def feasibility_tol(x: Array) -> float:
+    """The relative violation that a set's `contains` forgives: 1e-11, or 1e-5 in float32."""
+    return epsilon(x) ** 0.7
+
+
 def dot(left: Array, right: Array) -> Array:
     """`left @ right` in full precision, which GPUs and TPUs do not give by default."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)

@@ -18,6 +18,7 @@ from fwjax._support.numerics import (
     argmin,
     dot,
     epsilon,
+    feasibility_tol,
     finite_or_zero,
     first_true,
     pseudo_random,
@@ -27,7 +28,7 @@ from fwjax._support.sparse import SparseMatrix
 from fwjax.active_set.base import ActiveSet, OracleResult, Store
 from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model
-from fwjax.sets.base import Query, Set, feasibility_tol
+from fwjax.sets.base import Query, Set
 
 
 def atom_shapes(domain: Set, layout: Layout) -> PyTree:

@@ -9,7 +9,7 @@ from jax import Array
 from fwjax._support.control import select, when
 from fwjax._support.layout import flatten
 from fwjax._support.module import PyTree
-from fwjax._support.numerics import dot, epsilon, finite_or_zero, safe_divide
+from fwjax._support.numerics import dot, epsilon, feasibility_tol, finite_or_zero, safe_divide
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.buffer import BufferStore
 from fwjax.api.solution import FORMAT, Memory, Solution
@@ -18,7 +18,7 @@ from fwjax.methods.gaps import Gaps
 from fwjax.methods.view import Iterate
 from fwjax.objectives.images import Image, loss_input
 from fwjax.problem import Problem
-from fwjax.sets.base import Query, feasibility_tol
+from fwjax.sets.base import Query
 from fwjax.solver.driver import with_fresh_image
 from fwjax.solver.restarts import Round
 from fwjax.solver.start import Start, first_state

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax._support.module import Number, non_negative
-from fwjax._support.numerics import norm, normalised
+from fwjax._support.numerics import feasibility_tol, norm, normalised
 from fwjax.sets.algorithms.l2_projection import project_l2
 from fwjax.sets.algorithms.p_norm import exponent, largest_l2_norm, lp_norm, project_lp, steepest
 from fwjax.sets.array_set import ArraySet
-from fwjax.sets.base import Metric, feasibility_tol
+from fwjax.sets.base import Metric
 
 
 def _weights(steps: Array) -> Array:

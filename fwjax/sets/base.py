@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from fwjax._support.module import Module, PyTree
-from fwjax._support.numerics import dot, epsilon
+from fwjax._support.numerics import dot
 from fwjax.sets.numbering import Numbering
 
 
@@ -54,11 +54,6 @@ class Projection(NamedTuple):
     factors: list[tuple[int, Metric]]
     exact: bool = True
     on_host: bool = False
-
-
-def feasibility_tol(x: Array) -> float:
-    """The relative violation that `contains` forgives: 1e-11 in float64, 1e-5 in float32."""
-    return epsilon(x) ** 0.7
 
 
 def shaped_like(point: PyTree, like: PyTree) -> PyTree:

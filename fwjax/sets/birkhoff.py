@@ -12,10 +12,10 @@ from optax.assignment import hungarian_algorithm
 from fwjax._support.bracketing import bisect
 from fwjax._support.control import loop
 from fwjax._support.module import PyTree, Record, static
-from fwjax._support.numerics import dot, epsilon, unit_scale
+from fwjax._support.numerics import dot, epsilon, feasibility_tol, unit_scale
 from fwjax._support.sharding import untyped
 from fwjax.sets.array_set import ArraySet, full_like, joined
-from fwjax.sets.base import Atoms, Projection, Query, feasibility_tol
+from fwjax.sets.base import Atoms, Projection, Query
 
 
 class Permutation(Record):

@@ -9,9 +9,9 @@ from jax import Array
 from fwjax._support.arrays import as_number
 from fwjax._support.labels import LIKE_X
 from fwjax._support.module import Condition, PyTree, finite, require
-from fwjax._support.numerics import norm, safe_divide
+from fwjax._support.numerics import feasibility_tol, norm, safe_divide
 from fwjax.sets.array_set import ArraySet, full_like, joined
-from fwjax.sets.base import Metric, feasibility_tol
+from fwjax.sets.base import Metric
 from fwjax.sets.numbering import Numbering
 
 

@@ -7,10 +7,10 @@ from jax import Array, lax
 
 from fwjax._support.bracketing import ranked
 from fwjax._support.module import Condition, Number, PyTree, non_negative, require
-from fwjax._support.numerics import epsilon, safe_divide
+from fwjax._support.numerics import epsilon, feasibility_tol, safe_divide
 from fwjax.sets.algorithms.simplex_projection import count_at_cap, project_capped_simplex
 from fwjax.sets.array_set import ArraySet, full_like, joined
-from fwjax.sets.base import Metric, feasibility_tol
+from fwjax.sets.base import Metric
 from fwjax.sets.sized import SizeDependent
 
 

@@ -14,10 +14,18 @@ from fwjax._support.arrays import as_array, as_number
 from fwjax._support.control import loop
 from fwjax._support.labels import VARIABLES
 from fwjax._support.module import Condition, Number, PyTree, cast, finite, non_negative, require
-from fwjax._support.numerics import dot, epsilon, norm, normalised, safe_divide, unit_scale
+from fwjax._support.numerics import (
+    dot,
+    epsilon,
+    feasibility_tol,
+    norm,
+    normalised,
+    safe_divide,
+    unit_scale,
+)
 from fwjax.sets.algorithms.p_norm import MAX_ITERATIONS
 from fwjax.sets.array_set import ArraySet, full_like, joined
-from fwjax.sets.base import Metric, feasibility_tol
+from fwjax.sets.base import Metric
 
 NOT_DEFINITE = "matrix must be positive definite"
 

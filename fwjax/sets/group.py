@@ -9,7 +9,7 @@ from jax import Array, lax
 from fwjax._support.control import loop
 from fwjax._support.custom_derivatives import once_differentiable
 from fwjax._support.module import Number, non_negative
-from fwjax._support.numerics import epsilon, safe_divide, unit_scale
+from fwjax._support.numerics import epsilon, feasibility_tol, safe_divide, unit_scale
 from fwjax.sets.algorithms.p_norm import (
     MAX_ITERATIONS,
     exponent,
@@ -19,7 +19,6 @@ from fwjax.sets.algorithms.p_norm import (
     steepest,
 )
 from fwjax.sets.array_set import ArraySet
-from fwjax.sets.base import feasibility_tol
 
 
 class _NormSearch(NamedTuple):

@@ -10,10 +10,10 @@ from jax import Array
 from fwjax._support.arrays import as_array
 from fwjax._support.labels import VARIABLES
 from fwjax._support.module import Condition, PyTree, finite
-from fwjax._support.numerics import argmin, dot, first_true, norm, unit_scale
+from fwjax._support.numerics import argmin, dot, feasibility_tol, first_true, norm, unit_scale
 from fwjax.sets.algorithms.nearest_point import project_hull
 from fwjax.sets.array_set import ArraySet, full_like
-from fwjax.sets.base import Atoms, feasibility_tol
+from fwjax.sets.base import Atoms
 from fwjax.sets.numbering import Numbering
 
 

@@ -9,8 +9,8 @@ from jax.flatten_util import ravel_pytree
 
 from fwjax._support.hoist import Hoisted, Opaque, hoist
 from fwjax._support.module import Condition, PyTree, require, static
-from fwjax._support.numerics import dot, pseudo_random
-from fwjax.sets.base import Atoms, Set, feasibility_tol, shaped_like
+from fwjax._support.numerics import dot, feasibility_tol, pseudo_random
+from fwjax.sets.base import Atoms, Set, shaped_like
 
 
 class UserSet(Set):

@@ -15,9 +15,8 @@ from jax import Array, lax
 from fwjax._support.arrays import as_vector
 from fwjax._support.control import loop
 from fwjax._support.module import Condition, PyTree, finite, non_negative, require
-from fwjax._support.numerics import argmin, dot, norm, safe_divide, unit_scale
+from fwjax._support.numerics import argmin, dot, feasibility_tol, norm, safe_divide, unit_scale
 from fwjax.sets.array_set import ArraySet, full_like
-from fwjax.sets.base import feasibility_tol
 
 
 class _Pooling(NamedTuple):

@@ -12,7 +12,7 @@ from jax import Array, lax
 from fwjax._support.arrays import as_array, as_real, as_vector
 from fwjax._support.labels import VARIABLES
 from fwjax._support.module import Condition, PyTree, finite, is_traced, require
-from fwjax._support.numerics import dot, epsilon, norm
+from fwjax._support.numerics import dot, epsilon, feasibility_tol, norm
 from fwjax.sets.algorithms.highs import (
     Constraints,
     Verdict,
@@ -21,7 +21,7 @@ from fwjax.sets.algorithms.highs import (
     program,
 )
 from fwjax.sets.array_set import ArraySet, full_like, joined, prepared
-from fwjax.sets.base import Atoms, Metric, Projection, Query, feasibility_tol
+from fwjax.sets.base import Atoms, Metric, Projection, Query
 from fwjax.sets.host import on_host
 from fwjax.sets.variable_bounds import as_bounds
 

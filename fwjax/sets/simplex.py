@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.module import Number, PyTree, non_negative, static
-from fwjax._support.numerics import argmin, safe_divide
+from fwjax._support.numerics import argmin, feasibility_tol, safe_divide
 from fwjax.sets.algorithms.simplex_projection import project_simplex, project_sub_simplex
 from fwjax.sets.array_set import ArraySet, full_like, joined
-from fwjax.sets.base import Metric, feasibility_tol
+from fwjax.sets.base import Metric
 from fwjax.sets.numbering import Numbering
 
 

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from fwjax._support.control import when
 from fwjax._support.module import Condition, Number, PyTree, non_negative, require
-from fwjax._support.numerics import dot, epsilon, norm, unit_scale
+from fwjax._support.numerics import dot, epsilon, feasibility_tol, norm, unit_scale
 from fwjax.sets.algorithms.matrix_functions import (
     eigh,
     map_eigenvalues,
@@ -23,7 +23,6 @@ from fwjax.sets.algorithms.p_norm import (
 )
 from fwjax.sets.algorithms.simplex_projection import project_capped_simplex
 from fwjax.sets.array_set import ArraySet, joined
-from fwjax.sets.base import feasibility_tol
 from fwjax.sets.sized import SizeDependent
 
 

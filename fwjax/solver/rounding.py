@@ -5,6 +5,7 @@ can make it any size. That alone must not excuse a poor answer: the error of a l
 hide the true slope of a small one. So the error is measured, and taken out, for each coordinate.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,6 +32,7 @@ from fwjax.solver.state import SolverState
 NOISE_SAMPLES = 6  # gradients from which their rounding error is estimated
 PERTURBATION = 8  # each sample shrinks the entries of x by up to this many epsilons
 MAX_CG_ITERATIONS = 200  # in the search for a flat direction
+COLLINEAR = 16  # columns that are independent only to so many epsilons count as collinear
 MAX_ORACLE_CALLS = 64  # in the search for a gradient that has a small gap
 
 
@@ -60,21 +62,19 @@ def is_optimal_to_rounding(
     least_value = noise.value_error * (2 / PERTURBATION) ** 2
     is_zero = abs(state.value) <= least_value
     target = jnp.where(is_zero, jnp.maximum(target, least_value), target)
-    # However flat f is, this is the most that moving x by its own size could gain.
-    hidden_decrease = jnp.where(is_zero, 0, dot(noise.gradient_error, abs(x)))
     if store.numbering is None:
         gap, calls = _least_gap_by_oracle(problem, state, noise, target)
     else:
         gap, calls = _least_gap_by_scores(store.numbering, active, noise), jnp.int32(0)
+    # However flat f is, this is the most that moving x by its own size could gain.
+    hidden_decrease = jnp.where(is_zero, 0, dot(noise.gradient_error, abs(x)))
+    if model.facts.has_hessian:
         # Newton steps over all the vertices have tried the flat directions already. Their failure
         # counts if f is computed accurately enough to have shown a gain.
-        has_been_tried = newton_stalled & (noise.value_error <= 4 * target)
-        hidden_decrease = jnp.where(has_been_tried, 0, hidden_decrease)
-    if model.facts.has_hessian:
-        errors = jnp.where(x != 0, noise.gradient_error, 0)
+        tried = newton_stalled & (store.numbering is not None) & (noise.value_error <= 4 * target)
         hidden_decrease = when(
             (gap <= target) & (hidden_decrease > target),
-            lambda _: _newton_decrease(model, state.iterate.image, errors, target),
+            lambda _: _hidden_decrease(model, state.iterate.image, x, noise, tried, target),
             hidden_decrease,
         )
     return (gap <= target) & (hidden_decrease <= target), calls
@@ -154,37 +154,74 @@ def _least_gap_by_oracle(
     return end.gap, end.oracle_calls
 
 
+def _hidden_decrease(
+    model: Model, image: Image, x: Array, noise: _Noise, newton_tried: Array, target: Array
+) -> Array:
+    """How far f could fall along a slope that was put down to rounding, with x's zeros fixed.
+
+    In general that slope is taken to be a random vector of the size of the errors. This is
+    pessimistic, as most of the error lies in the steep directions. So after Newton steps have
+    stalled, it is the computed gradient in the entries that are within their error. Those steps may
+    have missed a flat direction, which a Gram matrix loses to rounding and products do not.
+    """
+    is_noise = abs(noise.gradient) <= noise.gradient_error
+    errors = jnp.where((x != 0) & (is_noise | ~newton_tried), noise.gradient_error, 0)
+    random = jnp.where(errors > 0, pseudo_random(errors.size, errors.dtype) - 0.5, 0)
+    slope = jnp.where(newton_tried, safe_divide(noise.gradient, errors), random)
+    # In units of the errors, which grow with the columns of the data, H is preconditioned.
+    hessian, units = model.hessian(image), safe_divide(target, errors)
+
+    def hvp(direction: Array) -> tuple[Array, Array]:
+        change = model.image_of(units * direction, exact=False)
+        product = units * model.gradient(hessian.hvp(change) / target)
+        return product, hessian.curvature(change) / target
+
+    return target * _newton_decrease(hvp, slope, newton_tried)
+
+
 class _ConjugateGradients(NamedTuple):
     residual: Array
     direction: Array
     squared_residual: Array
-    decrease: Array  # in units of the target
-    products: Array
+    decrease: Array
+    largest_curvature: Array
+    iterations: Array
+    running: Array
 
 
-def _newton_decrease(model: Model, image: Image, errors: Array, target: Array) -> Array:
-    """½ eᵀH⁻¹e: how far f could fall if its slope were a random vector e of the size of `errors`.
+def _newton_decrease(hvp: Callable, slope: Array, is_computed: Array) -> Array:
+    """½ slopeᵀH⁻¹slope, or a lower bound above 1. `hvp(d)` gives Hd and dᵀHd.
 
-    Coordinates whose error is zero stay fixed. Conjugate gradients approach the value from below,
-    and stop once it exceeds `target`. They run in units of the errors, which grow with the columns
-    of the data and so precondition H.
+    Conjugate gradients approach the value from below. A slope that `is_computed`, and not random,
+    may have only a tiny part along the flat directions, so they run further for it. But they stop
+    at a direction so flat that its curvature is the rounding error of collinear data.
     """
-    hessian, units = model.hessian(image), safe_divide(target, errors)
+    least_residual = jnp.where(is_computed, 1e-12, 1e-4)
+    flattest = (COLLINEAR * epsilon(slope)) ** 2
 
     def iteration(last: _ConjugateGradients) -> _ConjugateGradients:
-        change = model.image_of(units * last.direction, exact=False)
-        hvp = units * model.gradient(hessian.hvp(change) / target)
-        size = safe_divide(last.squared_residual, hessian.curvature(change) / target, jnp.inf)
-        residual = last.residual - size * hvp
-        squared = dot(residual, residual)
-        direction = residual + squared / last.squared_residual * last.direction
-        decrease = last.decrease + size * last.squared_residual / 2
-        return _ConjugateGradients(residual, direction, squared, decrease, last.products + 1)
+        product, curvature = hvp(last.direction)
+        unit_curvature = curvature / dot(last.direction, last.direction)
+        is_collinear = is_computed & (unit_curvature < flattest * last.largest_curvature)
+        size = jnp.where(is_collinear, 0, safe_divide(last.squared_residual, curvature, jnp.inf))
+        residual = last.residual - size * product
+        squared, decrease = (
+            dot(residual, residual),
+            last.decrease + size * last.squared_residual / 2,
+        )
+        undecided = (squared > least_residual) & (decrease <= 1) & ~is_collinear
+        return _ConjugateGradients(
+            residual=residual,
+            direction=residual + squared / last.squared_residual * last.direction,
+            squared_residual=squared,
+            decrease=decrease,
+            largest_curvature=jnp.maximum(last.largest_curvature, unit_curvature),
+            iterations=last.iterations + 1,
+            running=undecided & (last.iterations + 1 < MAX_CG_ITERATIONS),
+        )
 
-    def running(state: _ConjugateGradients) -> Array:
-        undecided = (state.squared_residual > 1e-4) & (state.decrease <= 1)
-        return undecided & (state.products < MAX_CG_ITERATIONS)
-
-    slope = jnp.where(errors > 0, pseudo_random(errors.size, errors.dtype) - 0.5, 0)
-    start = _ConjugateGradients(slope, slope, dot(slope, slope), 0 * target, jnp.int32(0))
-    return target * loop(running, iteration, start).decrease
+    squared, zero = dot(slope, slope), jnp.zeros_like(slope[0])
+    start = _ConjugateGradients(
+        slope, slope, squared, zero, zero, jnp.int32(0), squared > least_residual
+    )
+    return loop(lambda state: state.running, iteration, start).decrease

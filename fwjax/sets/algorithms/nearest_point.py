@@ -10,8 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from fwjax._support.control import loop
-from fwjax._support.numerics import argmin, dot, first_true, safe_divide
-from fwjax.sets.base import feasibility_tol
+from fwjax._support.numerics import argmin, dot, feasibility_tol, first_true, safe_divide
 
 
 class Corral(NamedTuple):

@@ -116,6 +116,12 @@ class BufferStore(Store):
             consistent |= ~query.certify
         return OracleResult(active, scores, slot[None], jnp.maximum(error - excess, 0), consistent)
 
+    def best_point(self, active: ActiveSet, costs: Array, query: Query) -> tuple[Array, Array]:
+        """The oracle's answer to flat `costs` as a flat point, not stored; and its error."""
+        hint = self._atom(active, jnp.asarray(active.newest))
+        atom, error = self._find(self.as_gradient(costs), query._replace(hint=hint))
+        return self._expand(atom), error
+
     def _find(self, gradient: Any, query: Query) -> tuple[PyTree, Array]:
         """Call the oracle, but never on NaN, which could hang it, nor on a zero direction."""
         values = gradient.values if isinstance(gradient, SparseMatrix) else flatten(gradient)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax._support.bracketing import ranked
+from fwjax._support.control import when
 from fwjax._support.module import Condition, Number, PyTree, non_negative, require
 from fwjax._support.numerics import epsilon, feasibility_tol, safe_divide
 from fwjax.sets.algorithms.simplex_projection import count_at_cap, project_capped_simplex
@@ -99,10 +100,13 @@ class KSparse(ArraySet):
         signs = jnp.sign(y)
         in_cube = jnp.where(abs(y) < self.radius, y, signs * self.radius)
         total = jnp.minimum(self.k, y.size) * self.radius
-        on_face = signs * project_capped_simplex(abs(y), total, self.radius, steps)[0]
+
+        def on_face(_: Array) -> Array:
+            return signs * project_capped_simplex(abs(y), total, self.radius, steps)[0]
+
         # Counted in units of the radius, k entries at the cap add up to exactly k.
         units = jnp.sum(safe_divide(abs(in_cube), self.radius))
-        return jnp.where(units <= self.k, in_cube, on_face)
+        return when(~(units <= self.k), on_face, in_cube, differentiable=True)
 
     def _diameter(self, like: Array) -> Array:
         k = jnp.minimum(self.k, like.size)

@@ -21,7 +21,8 @@ from fwjax._support.numerics import (
     safe_divide,
     unit_scale,
 )
-from fwjax.active_set.base import ActiveSet, one_hot
+from fwjax.active_set.base import ActiveSet
+from fwjax.active_set.buffer import BufferStore
 from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model
 from fwjax.problem import Problem
@@ -126,16 +127,17 @@ def _least_gap_by_oracle(
     most violated. See Motzkin and Schoenberg, "The Relaxation Method for Linear Inequalities".
     """
     store, active = problem.store, state.iterate.active
+    assert isinstance(store, BufferStore)
     x, gradient, errors = store.point(active), noise.gradient, noise.gradient_error
     query = Query(None, state.total_steps, jnp.bool_(True))
     # An oracle such as shortest paths may never have been meant for negative costs.
     lowest = jnp.where(jnp.all(gradient >= 0), jnp.maximum(gradient - errors, 0), gradient - errors)
 
     def relax(search: _GradientSearch) -> _GradientSearch:
-        result = store.call_oracle(active, store.as_gradient(search.gradient), query)
-        normal = x - store.displacement(result.active, one_hot(result.vertex, active.weights))
+        vertex, oracle_error = store.best_point(active, search.gradient, query)
+        normal = x - vertex
         violation = dot(search.gradient, normal)
-        gap = jnp.where(jnp.any(search.gradient != 0), violation + result.error, 0)
+        gap = jnp.where(jnp.any(search.gradient != 0), violation + oracle_error, 0)
         # Project on this inequality, in units of the errors, and go half as far again.
         scaled = errors * normal
         correction = safe_divide(unit_scale(scaled), dot(scaled, unit_scale(scaled))) * errors

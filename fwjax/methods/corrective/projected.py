@@ -16,8 +16,8 @@ from jax import Array
 from fwjax._support.control import loop, repeat, select
 from fwjax._support.layout import flatten
 from fwjax._support.numerics import (
-    dot,
     epsilon,
+    fused_reduce,
     norm,
     normalised,
     pseudo_random,
@@ -29,7 +29,7 @@ from fwjax.problem import Problem
 from fwjax.sets.base import Metric
 
 MAX_ACCELERATED_STEPS = 10_000  # each takes one product with the Hessian
-MAX_RESTARTS = 8  # each gains about a digit
+MAX_RESTARTS = 7  # each gains about a digit
 SHORTEST_RUN = 8  # steps before the first restart
 PLAIN_STEPS = 32  # at the end, to damp the rounding errors that the momentum has gathered
 POWER_ITERATIONS = 16
@@ -93,6 +93,8 @@ class _Acceleration(NamedTuple):
     since_restart: Array
     restarts: Array
     products: Array
+    first_length: Array  # squared, of the first projected gradient step
+    accelerating: Array
     plain_steps: Array
 
 
@@ -102,8 +104,7 @@ def _accelerated_gradient(
     """The point x + d of the set that nearly minimises ⟨gradient, d⟩ + ½⟨d, hvp(d)⟩."""
 
     def iteration(state: _Acceleration) -> _Acceleration:
-        accelerating = (state.restarts < MAX_RESTARTS) & (state.products < MAX_ACCELERATED_STEPS)
-        momentum = jnp.where(accelerating, state.since_restart / (state.since_restart + 3), 0)
+        momentum = state.accelerating * state.since_restart / (state.since_restart + 3)
         extrapolated = state.current + momentum * (state.current - state.previous)
         stepped = extrapolated - steps * (gradient + hvp(extrapolated))
         unprojected = x + stepped
@@ -111,21 +112,29 @@ def _accelerated_gradient(
         new = stepped + (projected - unprojected)
         # Restart once the momentum leads uphill. Rounding in the projection can make it seem so,
         # and so the least number of steps between two restarts doubles each time.
-        uphill = ~(dot((new - extrapolated) / steps, new - state.current) > 0)
+        move = new - extrapolated
+        descent, length = fused_reduce(
+            sums=(move / steps * (new - state.current), move / steps * move)
+        )
+        uphill = ~(descent > 0)
         restart = uphill & (state.since_restart >= SHORTEST_RUN << state.restarts)
-        since_restart = jnp.where(restart, 0, state.since_restart + 1)
+        first_length = jnp.where(state.products == 0, length, state.first_length)
+        unsolved = length > epsilon(x) ** 1.2 * first_length
+        within_limits = (state.restarts < MAX_RESTARTS) & (state.products < MAX_ACCELERATED_STEPS)
         return _Acceleration(
-            new,
-            state.current,
-            projected,
-            since_restart,
-            state.restarts + restart,
-            state.products + 1,
-            state.plain_steps + ~accelerating,
+            current=new,
+            previous=state.current,
+            projected=projected,
+            since_restart=jnp.where(restart, 0, state.since_restart + 1),
+            restarts=state.restarts + restart,
+            products=state.products + 1,
+            first_length=first_length,
+            accelerating=state.accelerating & unsolved & within_limits,
+            plain_steps=state.plain_steps + ~state.accelerating,
         )
 
-    zeros = jnp.zeros_like(x)
-    start = _Acceleration(zeros, zeros, x, zeros[0], jnp.int32(0), jnp.int32(0), jnp.int32(0))
+    zeros, none = jnp.zeros_like(x), jnp.int32(0)
+    start = _Acceleration(zeros, zeros, x, zeros[0], none, none, zeros[0], jnp.bool_(True), none)
     return loop(lambda state: state.plain_steps < PLAIN_STEPS, iteration, start).projected
 
 

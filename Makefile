@@ -4,13 +4,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test system-test lint bench notebooks long-test
+.PHONY: demo test short-test system-test lint bench notebooks long-test
 
 demo: $(VENV)/.base
 	$(BIN)/python -m fwjax
 
 test: $(VENV)/.extra-test
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not system"
+
+short-test: $(VENV)/.extra-test
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not system and not sweep"
 
 system-test: $(VENV)/.extra-test
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m system

@@ -17,6 +17,7 @@ def random_like(tree, rng):
     return jax.tree.map(lambda leaf: np.asarray(rng.standard_normal(np.shape(leaf))), tree)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("entry", CATALOGUE, ids=lambda entry: entry.name)
 def test_every_set_is_solved_and_differentiated(entry):
     rng, size = np.random.default_rng(1), np.prod(entry.shape)
@@ -189,5 +190,7 @@ def test_memory_does_not_grow_with_the_steps_and_a_plain_solve_pays_nothing():
 
     few, many = (jax.jit(jax.grad(solve), static_argnums=1).lower(THETA, n) for n in (10, 10**8))
     assert few.as_text().replace("<10>", "") == many.as_text().replace("<100000000>", "")
-    loops = jax.jit(solve).lower(THETA, 10).as_text().count("stablehlo.while")
-    assert loops == 2 < many.as_text().count("stablehlo.while")
+    plain = jax.jit(solve).lower(THETA, 10).as_text(debug_info=True)
+    assert "autodiff/fixed_point.py" in many.as_text(debug_info=True)
+    assert "autodiff/fixed_point.py" not in plain and "autodiff/metric.py" not in plain
+    assert plain.count("stablehlo.while") < many.as_text().count("stablehlo.while")

@@ -25,7 +25,7 @@ from random_problems import (
 
 import fwjax as fw
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.sweep]
 METHODS = {
     "default": None,
     "paper": fw.Restarted(fw.AwayStep()),

@@ -295,7 +295,7 @@ def estimate_r(history: History) -> float:
     It fits the later half of the restarts. A run may do better than its worst case, so this
     describes the run and is no bound.
 
-    >>> A = np.random.default_rng(0).normal(size=(60, 30))
+    >>> A = np.random.default_rng(0).normal(size=(200, 30))
     >>> f, method = fw.Quadratic(A.T @ A), fw.Restarted(fw.AwayStep())
     >>> sol = fw.minimize(f, fw.Simplex(), method=method, history=1000)
     >>> fw.bounds.estimate_r(sol.history) > 1.9

@@ -89,7 +89,8 @@ def adagrad_frank_wolfe(
     Adaptive Gradients for Large-Scale Optimization". All else is as for `frank_wolfe`.
 
     >>> opt, x = fw.optim.adagrad_frank_wolfe(fw.Box(-1, 1), 0.1), jnp.zeros(2)
-    >>> opt.update(jnp.array([1.0, -3.0]), opt.init(x), x)[0].round(3).tolist()
+    >>> updates, _ = opt.update(jnp.array([1.0, -3.0]), opt.init(x), x)
+    >>> [round(change, 3) for change in updates.tolist()]
     [-0.1, 0.1]
     """
     positive("eps", eps).enforce()

@@ -13,6 +13,7 @@ from jax import Array
 
 from fwjax._support.control import loop, repeat, select, when
 from fwjax._support.numerics import (
+    argmin,
     dot,
     epsilon,
     finite_or_zero,
@@ -21,7 +22,7 @@ from fwjax._support.numerics import (
     safe_divide,
     unit_scale,
 )
-from fwjax.active_set.base import ActiveSet
+from fwjax.active_set.base import ActiveSet, Store, one_hot
 from fwjax.active_set.buffer import BufferStore
 from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model
@@ -75,7 +76,9 @@ def is_optimal_to_rounding(
         tried = newton_stalled & (store.numbering is not None) & (noise.value_error <= 4 * target)
         hidden_decrease = when(
             (gap <= target) & (hidden_decrease > target),
-            lambda _: _hidden_decrease(model, state.iterate.image, x, noise, tried, target),
+            lambda _: _hidden_decrease(
+                model, state.iterate.image, _face(store, active, noise), noise, tried, target
+            ),
             hidden_decrease,
         )
     return (gap <= target) & (hidden_decrease <= target), calls
@@ -101,11 +104,15 @@ def _sampled_noise(model: Model, x: Array) -> _Noise:
     return repeat(jnp.int32(1 + NOISE_SAMPLES), add_sample, _Noise(zero, zeros, zero, zeros))
 
 
+def _score_errors(numbering: Numbering, noise: _Noise) -> Array:
+    errors = noise.gradient_error
+    errors = jnp.max(errors) * jnp.sqrt(numbering.curvatures(unit_scale(errors) ** 2))
+    return errors + epsilon(errors) * abs(numbering.scores(noise.gradient))
+
+
 def _least_gap_by_scores(numbering: Numbering, active: ActiveSet, noise: _Noise) -> Array:
     """The least gap that the errors allow, where each vertex's score may be off by its own."""
-    scores, errors = numbering.scores(noise.gradient), noise.gradient_error
-    errors = jnp.max(errors) * jnp.sqrt(numbering.curvatures(unit_scale(errors) ** 2))
-    errors += epsilon(scores) * abs(scores)
+    scores, errors = numbering.scores(noise.gradient), _score_errors(numbering, noise)
     (least,) = fused_reduce(minima=(scores + errors,), axis=1)
     excess = jnp.maximum(scores - errors - least[:, None], 0)
     return fused_reduce(sums=(active.weights * excess,))[0]
@@ -156,29 +163,59 @@ def _least_gap_by_oracle(
     return end.gap, end.oracle_calls
 
 
+class _Face(NamedTuple):
+    """Coordinates on the face of the set in which x lies."""
+
+    displacement: Callable[[Array], Array]  # how x moves when they move
+    slopes: Callable[[Array], Array]  # the derivatives along them, from a gradient in x
+    errors: Array  # of those derivatives; zero for a coordinate that must stay fixed
+
+
+def _face(store: Store, active: ActiveSet, noise: _Noise) -> _Face:
+    """The weights of the active vertices, if they are numbered; else the non-zero entries of x."""
+    numbering = store.numbering
+    if numbering is None:
+        errors = jnp.where(store.point(active) != 0, noise.gradient_error, 0)
+        return _Face(lambda shift: shift, lambda gradient: gradient, errors)
+
+    # Each block's weights sum to one, so the weight with the most accurate score is eliminated.
+    errors, is_active = _score_errors(numbering, noise), active.weights > 0
+    pivot = one_hot(argmin(jnp.where(is_active, errors, jnp.inf)), errors)
+
+    def displacement(shift: Array) -> Array:
+        shift = shift.reshape(pivot.shape)
+        return numbering.displacement(shift - pivot * jnp.sum(shift, axis=1, keepdims=True))
+
+    def slopes(gradient: Array) -> Array:
+        scores = numbering.scores(gradient)
+        return (scores - jnp.sum(pivot * scores, axis=1, keepdims=True)).ravel()
+
+    errors += jnp.sum(pivot * errors, axis=1, keepdims=True)
+    return _Face(displacement, slopes, jnp.where(is_active & (pivot == 0), errors, 0).ravel())
+
+
 def _hidden_decrease(
-    model: Model, image: Image, x: Array, noise: _Noise, newton_tried: Array, target: Array
+    model: Model, image: Image, face: _Face, noise: _Noise, newton_tried: Array, target: Array
 ) -> Array:
-    """How far f could fall along a slope that was put down to rounding, with x's zeros fixed.
+    """How far f could fall on the `face`, along a slope that was put down to rounding.
 
     In general that slope is taken to be a random vector of the size of the errors. This is
     pessimistic, as most of the error lies in the steep directions. So after Newton steps have
-    stalled, it is the computed gradient in the entries that are within their error. Those steps may
+    stalled, it is the computed slope in the entries that are within their error. Those steps may
     have missed a flat direction, which a Gram matrix loses to rounding and products do not.
     """
-    is_noise = abs(noise.gradient) <= noise.gradient_error
-    errors = jnp.where((x != 0) & (is_noise | ~newton_tried), noise.gradient_error, 0)
-    random = jnp.where(errors > 0, pseudo_random(errors.size, errors.dtype) - 0.5, 0)
-    slope = jnp.where(newton_tried, safe_divide(noise.gradient, errors), random)
+    shares = pseudo_random(noise.gradient.size, noise.gradient.dtype) - 0.5
+    slope = face.slopes(jnp.where(newton_tried, noise.gradient, shares * noise.gradient_error))
+    errors = jnp.where((abs(slope) <= face.errors) | ~newton_tried, face.errors, 0)
     # In units of the errors, which grow with the columns of the data, H is preconditioned.
     hessian, units = model.hessian(image), safe_divide(target, errors)
 
     def hvp(direction: Array) -> tuple[Array, Array]:
-        change = model.image_of(units * direction, exact=False)
-        product = units * model.gradient(hessian.hvp(change) / target)
+        change = model.image_of(face.displacement(units * direction), exact=False)
+        product = units * face.slopes(model.gradient(hessian.hvp(change) / target))
         return product, hessian.curvature(change) / target
 
-    return target * _newton_decrease(hvp, slope, newton_tried)
+    return target * _newton_decrease(hvp, safe_divide(slope, errors), newton_tried)
 
 
 class _ConjugateGradients(NamedTuple):

@@ -55,6 +55,14 @@ def ball(name, build, constraints, shape, fixed=None, **params):
 
 
 CURVED = [
+    Entry(
+        "L2Ball-center",
+        L2Ball,
+        {"radius": 1.2, "center": np.linspace(-0.5, 0.7, 4)},
+        (4,),
+        lambda x, radius, center: lp_ball(x - center, radius, 2),
+        collapse=POINT,
+    ),
     ball("L2Ball", L2Ball, partial(lp_ball, p=2), (5,), radius=1.3),
     ball("LpBall-1.5", LpBall, lp_ball, (5,), radius=1.3, p=1.5),
     ball("LpBall-3", LpBall, lp_ball, (5,), radius=0.9, p=3.0),

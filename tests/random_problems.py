@@ -15,6 +15,7 @@ import fwjax as fw
 ROWS, SIZE = 12, 9
 WEIGHTS = np.linspace(0.2, 1, SIZE)
 POINTS = np.random.default_rng(0).integers(-1, 2, (14, SIZE)).astype(float)
+CENTRE = np.linspace(-0.04, 0.04, SIZE)
 SECTORS = np.kron(np.eye(3), np.ones(3))
 
 
@@ -38,6 +39,12 @@ def in_hull(x):
 
 def cheapest_assignment(g):
     return g.reshape(3, 3)[optimize.linear_sum_assignment(g.reshape(3, 3))].sum()
+
+
+def cheapest_long_short(g):
+    """By duality. The best multiplier of Σx = 0 is one of the entries of g."""
+    reduced = g - g[:, None]
+    return np.minimum(-reduced / 2, reduced * WEIGHTS).sum(1).max()
 
 
 SETS = {
@@ -87,6 +94,16 @@ SETS = {
         lambda r: fw.Polytope(SECTORS, np.full(3, r)),
         lambda g: np.minimum(g.reshape(3, 3).min(1), 0).sum(),
         lambda x: [x >= 0, SECTORS @ x <= 1],
+    ),
+    "WeightedL1Ball": Family(
+        lambda r: fw.L1Ball(r, r * CENTRE, 1 / WEIGHTS),
+        lambda g: g @ CENTRE - abs(g * WEIGHTS).max(),
+        lambda x: [cp.abs(x - CENTRE) @ (1 / WEIGHTS) <= 1],
+    ),
+    "LongShort": Family(
+        lambda r: fw.CappedSimplex(0, r * WEIGHTS, -r / 2),
+        cheapest_long_short,
+        lambda x: [x >= -0.5, x <= WEIGHTS, cp.sum(x) == 0],
     ),
 }
 LOSSES = ["squares", "quadratic", "logistic", "power", "plain", "read"]

@@ -91,6 +91,22 @@ POLYTOPES = [
         **SCALABLE,
     ),
     Entry(
+        "Simplex-radii",
+        lambda radii: fw.Simplex(radii, axis=0),
+        {"radii": np.array([1.5, 0.4])},
+        (3, 2),
+        lambda x, radii: [x >= 0, cp.sum(x, axis=0) == radii],
+        collapse={"radii": np.zeros(2)},
+    ),
+    Entry(
+        "L1Ball-weighted",
+        fw.L1Ball,
+        {"radius": 2.0, "center": np.linspace(-0.5, 0.7, 6), "weights": np.geomspace(2, 0.7, 6)},
+        (6,),
+        lambda x, radius, center, weights: [weights @ cp.abs(x - center) <= radius],
+        collapse={"radius": 0.0},
+    ),
+    Entry(
         "Box",
         fw.Box,
         {"lower": -rng.uniform(0.2, 1, 6), "upper": rng.uniform(0.2, 1, 6)},
@@ -105,6 +121,14 @@ POLYTOPES = [
         (6,),
         lambda x, radius, cap: [x >= 0, x <= cap, cp.sum(x) == radius],
         collapse={"radius": 0.0},
+    ),
+    Entry(
+        "CappedSimplex-floor",
+        CappedSimplex,
+        {"radius": 1.0, "cap": np.geomspace(0.3, 0.9, 6), "floor": np.linspace(-0.6, 0.13, 6)},
+        (6,),
+        lambda x, radius, cap, floor: [x >= floor, x <= cap, cp.sum(x) == radius],
+        collapse={"radius": -3.0, "floor": np.full(6, -0.5)},
     ),
     Entry(
         "KSparse",

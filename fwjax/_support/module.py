@@ -120,6 +120,12 @@ class Record:
         fields = ", ".join(f"{name}={brief(value)}" for name, value in shown)
         return f"{type(self).__name__}({fields})"
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle lacks the fields that were added after it was written. They take their defaults.
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+        self.__dict__.update(state, **{k: v for k, v in defaults.items() if k not in state})
+
     def _replace(self, **changes: Any) -> Self:
         copy = object.__new__(type(self))
         copy.__dict__.update(self.__dict__, **changes)

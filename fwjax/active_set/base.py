@@ -51,6 +51,11 @@ class Store:
     # The oracle's error is only an estimate, unless the query says `certify`.
     estimates_error = False
 
+    @property
+    def center(self) -> Array | None:
+        """The point from which `images` measures the atoms, where that is not the origin."""
+        return None if self.numbering is None else self.numbering.center
+
     def from_point(self, x: Array) -> tuple[ActiveSet, Array]:
         """The active set of `x`, and whether `x` is known to be feasible."""
         raise NotImplementedError
@@ -80,7 +85,7 @@ class Store:
         raise NotImplementedError
 
     def images(self, model: Model, active: ActiveSet, index: Array) -> Image:
-        """For a single block: the stacked images of the atoms in `index`."""
+        """For a single block: the stacked images of the atoms in `index`, less any `center`."""
         raise NotImplementedError
 
     def moved(self, active: ActiveSet, shift: Array, size: Array) -> ActiveSet:

@@ -201,7 +201,7 @@ def direction_of(
     limit = jnp.min(safe_divide(weight, loss_rate, jnp.inf))
     limit = jnp.where(away == 0, 1, jnp.where(limit < jnp.inf, limit, 0))
 
-    if len(weights) == 1:
+    if len(weights) == 1 and problem.store.center is None:
         ends = problem.store.images(problem.model, active, jnp.concatenate([v_index, s_index]))
         change = jax.tree.map(
             lambda end, here: toward * end[0] - away * end[1] + (away - toward) * here,

@@ -43,6 +43,10 @@ class Hessian:
         """dᵀ ∇²f d, given the image of the direction d."""
         return jnp.sum(self.hvp(change) * loss_input(change))
 
+    def row_weights(self, image: Array) -> Array:
+        """The diagonal of the loss's own Hessian, or an estimate: it only preconditions."""
+        return abs(self.hvp(jnp.ones_like(image)))
+
     def is_finite(self) -> Array:
         """False where the second derivative is infinite or NaN, as that of x^1.5 is at zero."""
         return jnp.bool_(True)

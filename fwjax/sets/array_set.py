@@ -13,7 +13,7 @@ from fwjax._support.module import Condition, Number, PyTree, cast
 from fwjax._support.numerics import own_conventions
 from fwjax.sets.base import Atoms, Metric, Projection, Set
 
-ScalarFields = dict[str, Callable[[str, Number], Condition]]
+Fields = dict[str, Callable[[str, Number], Condition]]
 
 
 class ArraySet(Set):
@@ -24,7 +24,10 @@ class ArraySet(Set):
     """
 
     # The fields that are single numbers, each with its condition, as in {"radius": non_negative}.
-    _scalars: ClassVar[ScalarFields] = {}
+    _scalars: ClassVar[Fields] = {}
+    # The fields that broadcast to x, with their conditions. An optional one may be None, which
+    # keeps it out of the compiled solve and out of the set's checksum.
+    _arrays: ClassVar[Fields] = {}
     # Unless this is Euclidean, `_project` takes a step for each coordinate as a second argument.
     _metric: ClassVar[Metric] = Metric.EUCLIDEAN
 
@@ -42,18 +45,36 @@ class ArraySet(Set):
 
     def _shape(self) -> tuple[int, ...] | None:
         """The shape of the array, if the fields fix it."""
-        return None
+        return jnp.broadcast_shapes(*map(jnp.shape, self._given_arrays().values())) or None
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         """Raise ValueError if the array cannot have this shape."""
 
     # The rest implements `Module` and `Set` in terms of the above.
 
+    def _given_arrays(self) -> dict[str, Any]:
+        """The `_arrays`, but for the optional ones that were left out."""
+        return {
+            name: value
+            for name in self._arrays
+            if (value := getattr(self, name)) is not None
+            or getattr(type(self), name, "required") is not None
+        }
+
     def _converted(self) -> dict[str, Any]:
-        return {name: as_number(name, getattr(self, name)) for name in self._scalars}
+        arrays = {name: as_number(name, value) for name, value in self._given_arrays().items()}
+        try:
+            jnp.broadcast_shapes(*map(jnp.shape, arrays.values()))
+        except ValueError:
+            shapes = (f"{name} has shape {jnp.shape(value)}" for name, value in arrays.items())
+            raise ValueError(" but ".join(shapes)) from None
+        return arrays | {name: as_number(name, getattr(self, name)) for name in self._scalars}
 
     def _conditions(self) -> Iterable[Condition]:
-        return [condition(name, getattr(self, name)) for name, condition in self._scalars.items()]
+        for name, condition in self._scalars.items():
+            yield condition(name, getattr(self, name))
+        for name, value in self._given_arrays().items():
+            yield self._arrays[name](name, value)
 
     def _template(self, dtype: Any) -> PyTree | None:
         shape = self._shape()
@@ -62,7 +83,11 @@ class ArraySet(Set):
     def _check(self, like: PyTree) -> None:
         for name in self._scalars:
             check_scalar(name, getattr(self, name))
-        self._check_shape(joined(like)[0].shape)
+        shape = joined(like)[0].shape
+        for name, value in self._given_arrays().items():
+            if not broadcasts_to(jnp.shape(value), shape):
+                raise ValueError(f"{name} has shape {jnp.shape(value)} but x has shape {shape}")
+        self._check_shape(shape)
 
     def _centre(self, like: PyTree) -> PyTree:
         return full_like(like, 0)  # a set that is not symmetric about the origin overrides this
@@ -106,6 +131,11 @@ def prepared(domain: ArraySet, name: str, value: PyTree) -> tuple[Any, Array, Ca
     array, split = joined(as_point(name, value))
     domain._check(array)
     return cast(domain, array.dtype), array, split
+
+
+def broadcasts_to(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(own), reversed(shape), strict=False)
+    return len(own) <= len(shape) and all(mine in (1, theirs) for mine, theirs in pairs)
 
 
 def joined(tree: PyTree) -> tuple[Array, Any]:

@@ -9,6 +9,7 @@ from fwjax.sets.algorithms.l2_projection import project_l2
 from fwjax.sets.algorithms.p_norm import exponent, largest_l2_norm, lp_norm, project_lp, steepest
 from fwjax.sets.array_set import ArraySet
 from fwjax.sets.base import Metric
+from fwjax.sets.centred import CentredBall
 
 
 def _weights(steps: Array) -> Array:
@@ -16,25 +17,23 @@ def _weights(steps: Array) -> Array:
     return jnp.sqrt(steps.min()) * jnp.sqrt(steps.max()) / steps.ravel()
 
 
-class L2Ball(ArraySet):
-    """{x : ‖x‖₂ ≤ radius}.
+class L2Ball(CentredBall):
+    """{x : ‖x − center‖₂ ≤ radius}. `center` broadcasts to x, and is the origin by default.
 
     >>> fw.L2Ball(10.0).lmo([3, -4]).round().tolist()
     [-6.0, 8.0]
     """
 
-    radius: Number = 1.0
-
-    _scalars = {"radius": non_negative}
     _metric = Metric.DIAGONAL_CURVED
 
     def _lmo(self, direction: Array) -> Array:
-        return -self.radius * normalised(direction)
+        vertex = -self.radius * normalised(direction)
+        return vertex if self.center is None else self.center + vertex
 
-    def _contains(self, x: Array) -> Array:
-        return norm(x) <= self.radius * (1 + feasibility_tol(x))
+    def _norm(self, offset: Array) -> Array:
+        return norm(offset)
 
-    def _project(self, y: Array, steps: Array | None = None) -> Array:
+    def _project_offset(self, y: Array, steps: Array | None) -> Array:
         if steps is not None:
             return project_l2(y.ravel(), self.radius, _weights(steps)).reshape(y.shape)
         length = norm(lax.stop_gradient(y))

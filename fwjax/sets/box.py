@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.arrays import as_number
 from fwjax._support.labels import LIKE_X
 from fwjax._support.module import Condition, PyTree, finite, require
 from fwjax._support.numerics import feasibility_tol, norm, safe_divide
@@ -26,31 +25,12 @@ class Box(ArraySet):
     upper: Any
 
     _axes = {"lower": LIKE_X, "upper": LIKE_X}
+    _arrays = {"lower": finite, "upper": finite}
     _metric = Metric.DIAGONAL
 
-    def _converted(self) -> dict[str, Any]:
-        lower, upper = as_number("lower", self.lower), as_number("upper", self.upper)
-        try:
-            jnp.broadcast_shapes(jnp.shape(lower), jnp.shape(upper))
-        except ValueError:
-            raise ValueError(
-                f"lower has shape {jnp.shape(lower)} but upper has shape {jnp.shape(upper)}"
-            ) from None
-        return {"lower": lower, "upper": upper}
-
     def _conditions(self) -> Iterable[Condition]:
-        yield finite("lower", self.lower)
-        yield finite("upper", self.upper)
+        yield from super()._conditions()
         yield require("lower must not exceed upper", lambda a, b: a <= b, self.lower, self.upper)
-
-    def _shape(self) -> tuple[int, ...] | None:
-        return jnp.broadcast_shapes(jnp.shape(self.lower), jnp.shape(self.upper)) or None
-
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        own = self._shape() or ()
-        pairs = zip(reversed(own), reversed(shape), strict=False)
-        if len(own) > len(shape) or any(mine not in (1, theirs) for mine, theirs in pairs):
-            raise ValueError(f"lower and upper have shape {own} but x has shape {shape}")
 
     def _numbering(self, like: PyTree) -> "BoxNumbering":
         return BoxNumbering(self, joined(like)[0].shape)

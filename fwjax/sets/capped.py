@@ -1,15 +1,23 @@
 """Polytopes whose vertices fill the best coordinates up to a cap until a budget is spent."""
 
 import math
+from collections.abc import Iterable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fwjax._support.bracketing import ranked
 from fwjax._support.control import when
-from fwjax._support.module import Condition, Number, PyTree, non_negative, require
-from fwjax._support.numerics import epsilon, feasibility_tol, safe_divide
-from fwjax.sets.algorithms.simplex_projection import count_at_cap, project_capped_simplex
+from fwjax._support.labels import LIKE_X
+from fwjax._support.module import Condition, Number, PyTree, finite, non_negative, require
+from fwjax._support.numerics import epsilon, feasibility_tol, norm, safe_divide
+from fwjax.sets.algorithms.simplex_projection import (
+    count_at_cap,
+    project_between,
+    project_capped_simplex,
+)
 from fwjax.sets.array_set import ArraySet, full_like, joined
 from fwjax.sets.base import Metric
 from fwjax.sets.sized import SizeDependent
@@ -25,48 +33,118 @@ def fill(values: Array, units: Array) -> Array:
     return jnp.where(above, 1, jnp.where(tied, share, 0)).reshape(values.shape)
 
 
+def fill_between(costs: Array, total: Array, floor: Array, cap: Array) -> Array:
+    """The vector of {floor ≤ x ≤ cap : Σx = total} with the least ⟨costs, x⟩, by sorting them."""
+    order = jnp.argsort(lax.stop_gradient(costs), stable=True)
+    floor, cap = floor[order], cap[order]
+    # The sum of x if the entries up to each place are at their caps, and the rest at their floors.
+    later_floors = jnp.append(lax.cumsum(floor, reverse=True)[1:], jnp.zeros_like(floor[:1]))
+    filled = jnp.sum((jnp.cumsum(cap) + later_floors)[:-1] <= total, dtype=jnp.int32)
+    places = jnp.arange(costs.size, dtype=jnp.int32)
+    x = jnp.where(places < filled, cap, jnp.where(places > filled, floor, 0))
+    x = jnp.where(places == filled, jnp.clip(total - jnp.sum(x), floor, cap), x)
+    return jnp.zeros_like(x).at[order].set(x)
+
+
 class CappedSimplex(SizeDependent):
-    """{0 ≤ x ≤ cap : Σx = radius}. It is empty, and refused, if radius exceeds cap · x.size.
+    """{floor ≤ x ≤ cap : Σx = radius}. The floor is 0 by default, and may be negative.
+
+    `cap` and `floor` are numbers, or arrays that broadcast to x. The set is empty, and refused,
+    unless radius lies between the sum of the floors and that of the caps.
 
     >>> fw.CappedSimplex(1.5).lmo([3, 1, 2]).tolist()
     [0.0, 1.0, 0.5]
+    >>> fw.CappedSimplex(1.0, cap=[1, 0.5, 2], floor=-0.25).lmo([3, 1, 2]).tolist()
+    [-0.25, 0.5, 0.75]
     """
 
     radius: Number
-    cap: Number = 1.0
+    cap: Any = 1.0
+    floor: Any = None
 
-    _scalars = {"radius": non_negative, "cap": non_negative}
+    _axes = {"cap": LIKE_X, "floor": LIKE_X}
+    _scalars = {"radius": finite}
+    _arrays = {"cap": finite, "floor": finite}
     _metric = Metric.DIAGONAL
 
+    @property
+    def _is_uniform(self) -> bool:
+        """Whether all entries lie between 0 and one cap. The oracle then needs no sort."""
+        return self.floor is None and jnp.ndim(self.cap) == 0
+
+    def _bounds(self, like: Array) -> tuple[Array, Array]:
+        """The floor and the cap of each entry, as vectors."""
+        floor = jnp.zeros_like(self.cap) if self.floor is None else self.floor
+        floor, cap = (jnp.broadcast_to(bound, like.shape).ravel() for bound in (floor, self.cap))
+        return floor, cap
+
+    def _conditions(self) -> Iterable[Condition]:
+        if self.floor is None:
+            yield non_negative("radius", self.radius)
+            yield non_negative("cap", self.cap)
+        else:
+            yield from super()._conditions()
+            yield require("floor must not exceed cap", lambda a, b: a <= b, self.floor, self.cap)
+
     def _is_not_empty(self, shape: tuple[int, ...]) -> Condition:
-        size = math.prod(shape)
-        max_units = size * (1 + 4 * epsilon(jnp.result_type(self.radius, self.cap)))
-        return require(
-            f"the set is empty: radius must not exceed cap times the {size} entries of x",
-            lambda radius, cap: radius <= max_units * cap,
-            self.radius,
-            self.cap,
-        )
+        size, floor = math.prod(shape), 0.0 if self.floor is None else self.floor
+        tolerance = 4 * epsilon(jnp.result_type(self.radius, self.cap, floor))
+
+        def total(bound: Any) -> Any:
+            return bound.sum() * (size // bound.size) if np.ndim(bound) else size * bound
+
+        def is_between(radius: Any, floor: Any, cap: Any) -> Any:
+            least = total(floor) - tolerance * total(abs(floor))
+            return (least <= radius) & (radius <= total(cap) + tolerance * total(abs(cap)))
+
+        message = f"radius must not exceed cap times the {size} entries of x"
+        if not self._is_uniform:
+            message = f"radius must lie between the sums of floor and of cap over {size} entries"
+        return require(f"the set is empty: {message}", is_between, self.radius, floor, self.cap)
 
     def _start(self, like: PyTree) -> PyTree:
-        return self.lmo(super()._start(like))
+        zeros = super()._start(like)
+        # With negative floors, a vertex may be far larger than the solution, and cost it digits.
+        return self.lmo(zeros) if self.floor is None else self.project(zeros)
 
     def _centre(self, like: PyTree) -> PyTree:
-        return full_like(like, self.radius / joined(like)[0].size)
+        if self._is_uniform:
+            return full_like(like, self.radius / joined(like)[0].size)
+        floor, widths, spare = self._widths(joined(like)[0])
+        # The projection only removes the rounding error of the sum.
+        return self.project(full_like(like, floor + widths * safe_divide(spare, widths.sum())))
+
+    def _widths(self, like: Array) -> tuple[Array, Array, Array]:
+        """The floors, how far each entry can rise above its own, and how far all do together."""
+        floor, cap = self._bounds(like)
+        spare = jnp.maximum(self.radius - floor.sum(), 0)
+        return floor, jnp.minimum(cap - floor, spare), spare
 
     def _lmo(self, direction: Array) -> Array:
+        if not self._is_uniform:
+            vertex = fill_between(direction.ravel(), self.radius, *self._bounds(direction))
+            return vertex.reshape(direction.shape)
         cap = jnp.minimum(self.cap, self.radius)
         return cap * fill(-direction, safe_divide(self.radius, cap))
 
     def _contains(self, x: Array) -> Array:
-        margin = feasibility_tol(x) * jnp.minimum(self.cap, self.radius)
-        within = jnp.all((x >= -margin) & (x <= self.cap + margin))
-        return within & (abs(x.sum() - self.radius) <= feasibility_tol(x) * self.radius)
+        (floor, cap), x, size = self._bounds(x), x.ravel(), jnp.sum(abs(x))
+        margin = feasibility_tol(x) * jnp.minimum(jnp.maximum(abs(floor), abs(cap)), size)
+        within = jnp.all((x >= floor - margin) & (x <= cap + margin))
+        return within & (abs(x.sum() - self.radius) <= feasibility_tol(x) * size)
 
     def _project(self, y: Array, steps: Array | None = None) -> Array:
-        return project_capped_simplex(y, self.radius, self.cap, steps)[0]
+        if self._is_uniform:
+            return project_capped_simplex(y, self.radius, self.cap, steps)[0]
+        steps = None if steps is None else steps.ravel()
+        return project_between(y.ravel(), self.radius, *self._bounds(y), steps).reshape(y.shape)
 
     def _diameter(self, like: Array) -> Array:
+        if not self._is_uniform:
+            # Two points differ by at most twice the weight that is either spent or left unspent.
+            _, widths, spare = self._widths(like)
+            moved = 2 * jnp.clip(widths.sum() - spare, 0, spare)
+            return jnp.minimum(norm(widths), jnp.sqrt(moved) * jnp.sqrt(widths.max()))
         cap = jnp.minimum(self.cap, self.radius)
         places = jnp.arange(like.size, dtype=like.dtype)
         vertex = jnp.clip(safe_divide(self.radius, cap) - places, 0, 1)

@@ -13,7 +13,9 @@ class Numbering:
     shape: tuple[int, int]
     # Each vertex is a multiple of one coordinate vector, so its image is one column of a matrix.
     on_axes: bool = False
-    # The origin is one of the numbered points.
+    # If `on_axes`: the point at which those axes meet, where that is not the origin.
+    center: Array | None = None
+    # That point is one of the numbered points.
     has_origin: bool = False
     # The active set stores x and derives the weights from it. In a wide box, x computed from the
     # weights would be a small difference of large bounds.
@@ -49,7 +51,7 @@ class Numbering:
         return weights
 
     def axes(self, index: Array) -> tuple[Array, Array]:
-        """If `on_axes`: the coordinate of each vertex in `index`, and its value there."""
+        """If `on_axes`: the coordinate of each vertex in `index`, and its offset there."""
         raise NotImplementedError
 
     def snap(self, x: Array, weights: Array) -> Array:

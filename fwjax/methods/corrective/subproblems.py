@@ -16,7 +16,7 @@ from fwjax.methods.corrective.gram import minimise_with_gram
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.matrix_free import minimise_matrix_free
 from fwjax.methods.gaps import Gaps
-from fwjax.objectives.images import Image, loss_input
+from fwjax.objectives.images import Image, along, loss_input
 from fwjax.objectives.models import Model
 
 MAX_PRODUCTS = 500  # with the Hessian, for one Newton step
@@ -30,6 +30,7 @@ class Subproblem:
     model: Model
     max_newton_steps = 12
     max_products: Array | int = MAX_PRODUCTS
+    center_image: Image | None = None  # of the point from which the atoms are measured, if not 0
 
     def change(self, active: ActiveSet, shift: Array) -> Image:
         """How the image moves when the weights move by `shift`."""
@@ -44,7 +45,8 @@ class Subproblem:
         raise NotImplementedError
 
     def image(self, active: ActiveSet) -> Image:
-        return self.change(active, active.weights)
+        offset = self.change(active, active.weights)
+        return offset if self.center_image is None else along(self.center_image, 1, offset)
 
     def moved(self, active: ActiveSet, shift: Array, size: Any) -> ActiveSet:
         return ActiveSet(shifted(active.weights, shift, size))
@@ -83,8 +85,11 @@ class WithGram(Subproblem):
 class DenseColumns(WithGram):
     """A working set whose images are stacked in an array."""
 
-    def __init__(self, model: Model, images: Image, has_origin: bool) -> None:
+    def __init__(
+        self, model: Model, images: Image, has_origin: bool, center_image: Image | None
+    ) -> None:
         self.model, self.images, self.has_origin = model, images, has_origin
+        self.center_image = center_image
 
     def change(self, active: ActiveSet, shift: Array) -> Image:
         return jax.tree.map(lambda rows: dot(shift[0], rows), self.images)
@@ -103,8 +108,8 @@ class DenseColumns(WithGram):
 class SparseColumns(Subproblem):
     """A working set whose images are the columns of a sparse matrix."""
 
-    def __init__(self, model: Model, columns: SparseMatrix) -> None:
-        self.model, self.columns = model, columns
+    def __init__(self, model: Model, columns: SparseMatrix, center_image: Image | None) -> None:
+        self.model, self.columns, self.center_image = model, columns, center_image
 
     def change(self, active: ActiveSet, shift: Array) -> Array:
         return self.columns @ shift[0]
@@ -113,7 +118,7 @@ class SparseColumns(Subproblem):
         return (loss_grad @ self.columns)[None]
 
     def hessian(self, image: Array) -> Array:
-        row_weights = abs(self.model.hessian(image).hvp(jnp.ones_like(image)))
+        row_weights = self.model.hessian(image).row_weights(image)
         return (row_weights @ self.columns._replace(values=self.columns.values**2))[None]
 
 

@@ -111,18 +111,21 @@ class WorkingSet:
     def subproblem(self, active: ActiveSet, index: Array) -> Subproblem:
         """f as a function of the weights of the atoms in `index`."""
         model, data, numbering = self.problem.model, self._sparse_data, self._numbering
+        center = self.problem.store.center
+        center_image = None if center is None else model.image_of(center)
         if data is None or numbering is None:
             images = self.problem.store.images(model, active, index)
-            return DenseColumns(model, images, numbering is not None and numbering.has_origin)
+            has_origin = numbering is not None and numbering.has_origin
+            return DenseColumns(model, images, has_origin, center_image)
         columns = data.packed_columns(*numbering.axes(index), self._max_entries(data))
-        return SparseColumns(model, columns)
+        return SparseColumns(model, columns, center_image)
 
     def next_image(self, active: ActiveSet, image: Image) -> tuple[Image, bool]:
         """The image for the next iterate, given the subproblem's, and whether it has drifted."""
         model, store = self.problem.model, self.problem.store
         if not model.facts.caches_image:
             return store.point(active), False
-        if self.capacity == 0 or (self.on_axes and model.facts.exact_axes):
+        if self.capacity == 0 or (self.on_axes and model.facts.exact_axes and store.center is None):
             return image, False
         # The weighted sum of the atoms' images differs from the image of x by rounding. Keeping it
         # saves a pass over the data, or forming a dense x in matrix completion. The solver

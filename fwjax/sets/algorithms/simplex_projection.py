@@ -18,7 +18,7 @@ from jax import Array, lax
 from fwjax._support.bracketing import bisect, largest_float, ranked
 from fwjax._support.control import loop
 from fwjax._support.module import Number
-from fwjax._support.numerics import argmin, epsilon, safe_divide
+from fwjax._support.numerics import argmin, epsilon, safe_divide, unit_scale
 
 
 class _Search(NamedTuple):
@@ -69,6 +69,19 @@ def project_sub_simplex(y: Array, radius: Number, steps: Array | None = None) ->
     return jnp.where(jnp.sum(clipped) <= radius, clipped, on_face.reshape(y.shape))
 
 
+def project_weighted_simplex(
+    y: Array, radius: Number, weights: Array, steps: Array | None = None
+) -> Array:
+    """Project on {x ≥ 0 : Σ weights·x = radius}, a simplex in the variables weights·x."""
+    scaled, metric = (weights * y).ravel(), (unit_scale(weights) ** 2).ravel()
+    if steps is None:  # subtracting a multiple of the metric does not change the projection
+        ratios = scaled / metric
+        scaled = (ratios - lax.stop_gradient(jnp.max(ratios))) * metric
+    else:
+        metric *= steps.ravel()
+    return project_simplex(scaled, radius, metric).reshape(y.shape) / weights
+
+
 def count_at_cap(units: Array, size: int) -> Array:
     """At a vertex whose sum is `units` caps, how many entries precede the one that has the rest."""
     return jnp.clip(jnp.floor(lax.stop_gradient(units)), 0, size - 1).astype(jnp.int32)
@@ -89,7 +102,7 @@ def project_capped_simplex(
         face = _face_near_zero(fixed - pivot, budget, limit)
         y = jnp.where(face.is_vertex, fixed, y) - pivot
     else:
-        face = _face_at_any_scale(fixed, budget, limit, steps.ravel())
+        face = _face_at_any_scale(fixed, budget, 0, limit, steps.ravel())
     at_bounds = jnp.where(face.capped, cap, 0)
     flat_steps = jnp.ones_like(y) if steps is None else steps.ravel()
     x = jnp.where(
@@ -100,20 +113,37 @@ def project_capped_simplex(
     return x.reshape(shape), (face.free & ~face.is_vertex).reshape(shape)
 
 
+def project_between(
+    y: Array, total: Array, floor: Array, cap: Array, steps: Array | None = None
+) -> Array:
+    """Project a vector on {floor ≤ x ≤ cap : Σx = total}, for bounds of any sign and size."""
+    bounds = lax.stop_gradient((total, floor, cap))
+    if steps is None:
+        # Measure y from its entry nearest to τ, which is then no further from τ than x is from 0.
+        steps, fixed = jnp.ones_like(y), lax.stop_gradient(y)
+        tau = _multiplier(fixed, *bounds, steps)
+        y -= fixed[argmin(abs(fixed - jnp.clip(tau, fixed.min(), fixed.max())))]
+    face = _face_at_any_scale(lax.stop_gradient(y), *bounds, steps)
+    at_bounds = jnp.where(face.free, 0, jnp.where(face.capped, cap, floor))
+    y = jnp.where(face.is_vertex, 0, y)  # the one free entry then follows the total alone
+    x = jnp.where(face.free, _with_sum(y, steps, face.free, total - at_bounds.sum()), at_bounds)
+    return x + lax.stop_gradient(jnp.clip(x, floor, cap) - x)
+
+
 class _Face(NamedTuple):
     free: Array  # never empty: at a vertex, some entry at a bound must still follow the total
     capped: Array
     is_vertex: Array
 
 
-def _reaches(total: Array, shifted: Array, cap: Array) -> Array:
-    return jnp.sum(jnp.clip(shifted, 0, cap)) >= total
+def _reaches(total: Array, shifted: Array, floor: Number, cap: Array) -> Array:
+    return jnp.sum(jnp.clip(shifted, floor, cap)) >= total
 
 
 def _face_near_zero(y: Array, total: Array, cap: Array) -> _Face:
     """The face for equal steps and τ in [−cap, 0], where a pass for each digit is enough."""
     low, high = bisect(
-        lambda tau: _reaches(total, y - tau, cap),
+        lambda tau: _reaches(total, y - tau, 0, cap),
         -jnp.minimum(cap, total),
         jnp.zeros_like(total),
         jnp.finfo(y.dtype).nmant + 1,
@@ -125,14 +155,25 @@ def _face_near_zero(y: Array, total: Array, cap: Array) -> _Face:
     return _Face((y >= low) & ~capped, capped, ~inner.any())
 
 
-def _face_at_any_scale(y: Array, total: Array, cap: Array, steps: Array) -> _Face:
-    """The face for unequal steps, where τ may have any magnitude."""
-    shifted = y - steps * largest_float(lambda tau: _reaches(total, y - steps * tau, cap), y.dtype)
+def _multiplier(y: Array, total: Array, floor: Number, cap: Array, steps: Array) -> Array:
+    return largest_float(lambda tau: _reaches(total, y - steps * tau, floor, cap), y.dtype)
+
+
+def _face_at_any_scale(y: Array, total: Array, floor: Number, cap: Array, steps: Array) -> _Face:
+    """The face for unequal steps or bounds, where τ may have any magnitude."""
+    shifted = y - steps * _multiplier(y, total, floor, cap, steps)
     # An entry within rounding of a bound counts as being at that bound.
     eps = epsilon(y)
-    inner = (shifted > 4 * eps * abs(y)) & (shifted < cap - 4 * eps * cap)
-    capped = ~inner & ~(shifted < cap / 2)
-    # At a vertex, free the next entry to leave its cap or, if none is capped, the next to leave 0.
-    first = argmin(jnp.where(capped.any(), jnp.where(capped, y - cap, jnp.inf), -y) / steps)
-    free = jnp.where(inner.any(), inner, jnp.arange(y.size) == first)
+    inner = (shifted > floor + 4 * eps * (abs(y) + abs(floor))) & (
+        shifted < cap - 4 * eps * abs(cap)
+    )
+    capped = ~inner & ~(shifted < floor / 2 + cap / 2)
+    # At a vertex, free the next entry to leave its cap or, if none can, its floor.
+    can_fall, can_rise = capped & (floor < cap), ~capped & (floor < cap)
+    distance = jnp.where(
+        can_fall.any(),
+        jnp.where(can_fall, y - cap, jnp.inf),
+        jnp.where(can_rise, floor - y, jnp.inf),
+    )
+    free = jnp.where(inner.any(), inner, jnp.arange(y.size) == argmin(distance / steps))
     return _Face(free, capped & ~free, ~inner.any())

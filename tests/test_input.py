@@ -89,7 +89,7 @@ def call(**options):
         (lambda: fw.Logistic(EYE, [1, 2]), "y must hold the labels"),
         (lambda: fw.Logistic(np.eye(3), [-1, 0, 1]), "y must hold the labels"),
         (lambda: fw.LeastSquares(EYE, [1, 2, 3]), "b has 3 entries but A has 2 rows"),
-        (lambda: fw.LeastSquares(EYE, EYE), "b must be a vector.*several outputs"),
+        (lambda: fw.PowerLoss(EYE, EYE, 2), "b must be a vector.*several outputs"),
         (call(fun=fw.LinearModel(jnp.sum, EYE), x0=EYE), "A has 2 columns.*several outputs"),
         (lambda: fw.LeastSquares(EYE * 1j, [1, 2]), "A must hold real numbers"),
         (lambda: fw.LeastSquares(sparse.csr_matrix(EYE * 1j), [1, 2]), "A must hold real"),

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -100,13 +100,18 @@ class BuiltIn(Objective):
 
     def _evaluated(self, x: PyTree) -> tuple[Array, Array, Layout]:
         """f(x), the gradient of the model's loss, and the layout of x."""
+        objective, flat, layout = self._at(x)
+        model = objective._model(layout)
+        value, loss_grad = model.evaluate(model.image_of(flat))
+        return value, loss_grad, layout
+
+    def _at(self, x: PyTree) -> tuple[Self, Array, Layout]:
+        """The objective and the flat x, checked and in one dtype, and the layout of x."""
         check_aligned([*self._labels, *axes_of("x", x, LIKE_X)])
         x = as_point("x", set_aside(x))
         layout = Layout.of(x, jnp.result_type(*jax.tree.leaves(x), self._dtype() or 1.0))
         self._check(layout)
-        model = cast(self, layout.dtype)._model(layout)
-        value, loss_grad = model.evaluate(model.image_of(flatten(x).astype(layout.dtype)))
-        return value, loss_grad, layout
+        return cast(self, layout.dtype), flatten(x).astype(layout.dtype), layout
 
     def _model(self, layout: Layout) -> Model:
         """f as a function of the flat x. A user's functions are traced here."""

@@ -5,84 +5,83 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwjax._support.arrays import as_array, as_number, as_real, as_vector, check_scalar, on_device
+from fwjax._support.arrays import as_array, as_number, as_real, check_scalar, on_device
 from fwjax._support.hoist import Partial, labelled_axes
-from fwjax._support.labels import ROWS, VARIABLES, axes_of
+from fwjax._support.labels import LIKE_X, ROWS, VARIABLES, axes_of, is_labelled
 from fwjax._support.layout import Layout
 from fwjax._support.module import Condition, Number, cast, require, static
 from fwjax.objectives.base import BuiltIn
 from fwjax.objectives.composed import Linear
-from fwjax.objectives.losses import LogisticLoss, PowerOfResidual, SquaredLoss, UserLoss
+from fwjax.objectives.losses import LogisticLoss, PowerOfResidual, RowLoss, SquaredLoss, UserLoss
 from fwjax.objectives.matrices import Sampling, as_matrix, as_operator
 from fwjax.objectives.models import Model
 from fwjax.objectives.quadratic import QuadraticForm
-
-_SEVERAL_OUTPUTS = "; for a model with several outputs, write a plain function of A @ X"
-
-
-def _per_row(name: str, value: Any, matrix_name: str, matrix: Any) -> jax.Array:
-    value = as_real(name, value)
-    if value.ndim == 2 and 1 not in value.shape:
-        raise ValueError(f"{name} must be a vector, not of shape {value.shape}{_SEVERAL_OUTPUTS}")
-    vector = as_vector(name, value)
-    if vector.size != matrix.shape[0]:
-        raise ValueError(
-            f"{name} has {vector.size} entries but {matrix_name} has {matrix.shape[0]} rows"
-        )
-    return vector
+from fwjax.objectives.regression import OnMatrix, Regression, per_row
 
 
-class _OnMatrix(BuiltIn):
-    """An objective of the flattened x whose first field, `A` or `Q`, has a column per variable."""
+class LeastSquares(Regression):
+    """f(x) = ½‖Ax − b‖². If b has several columns, x is a matrix with as many.
 
-    _matrix_name = "A"
-
-    @property
-    def _matrix(self) -> Any:
-        return getattr(self, self._matrix_name)
-
-    def _shape(self) -> tuple[int, ...]:
-        return (self._matrix.shape[1],)
-
-    def _dtype(self) -> Any:
-        return self._matrix.dtype
-
-    def _check(self, layout: Layout) -> None:
-        columns = self._matrix.shape[1]
-        if layout.size != columns:
-            by_outputs = self._matrix_name == "A" and layout.shapes[0][:-1] == (columns,)
-            raise ValueError(
-                f"{self._matrix_name} has {columns} columns but x (from x0 or the domain) "
-                f"has {layout.size} entries{_SEVERAL_OUTPUTS if by_outputs else ''}"
-            )
-
-
-class LeastSquares(_OnMatrix):
-    """f(x) = ½‖Ax − b‖².
+    `sample_weight` multiplies each row's term. With `fit_intercept`, f is the least value of
+    ½‖Ax + c − b‖² over a free intercept c, which `intercept(x)` returns.
 
     >>> float(fw.LeastSquares([[1, 0], [0, 2]], [1, 0])([0, 1]))
     2.5
+    >>> float(fw.LeastSquares([[1, 0], [0, 2]], [1, 0], sample_weight=[3, 1])([0, 1]))
+    3.5
     """
 
     A: Any
     b: Any
 
-    _axes = {"A": (ROWS, VARIABLES), "b": (ROWS,)}
+    @property
+    def _axes(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
+        if is_labelled(self.b) and _has_several_columns(self.b):
+            rows_of_x, columns_of_x = LIKE_X
+            return {"A": (ROWS, rows_of_x), "b": (ROWS, columns_of_x), "sample_weight": (ROWS,)}
+        return {"A": (ROWS, VARIABLES), "b": (ROWS,), "sample_weight": (ROWS,)}
+
+    @property
+    def _outputs(self) -> int:  # type: ignore[override]
+        return math.prod(self.b.shape[1:])
 
     def _converted(self) -> dict[str, Any]:
-        A = as_matrix("A", self.A)
-        return {"A": A, "b": _per_row("b", self.b, "A", A)}
+        A, b = as_matrix("A", self.A), as_real("b", self.b)
+        if not _has_several_columns(b):
+            return {"A": A, "b": per_row("b", b, "A", A), **self._options(A)}
+        if len(b) != A.shape[0]:
+            raise ValueError(f"b has {len(b)} rows but A has {A.shape[0]}")
+        return {"A": A, "b": as_array("b", b), **self._options(A)}
 
-    def _model(self, layout: Layout) -> Model:
-        return Linear(SquaredLoss(self.b), as_operator(self.A))
+    def _shape(self) -> tuple[int, ...]:
+        return (self.A.shape[1], *self.b.shape[1:])
+
+    def _check(self, layout: Layout) -> None:
+        if self._outputs == 1:
+            super()._check(layout)
+        elif layout.shapes != (self._shape(),):
+            raise ValueError(
+                f"x (from x0 or the domain) must be one array of shape {self._shape()}, with a row "
+                f"for each column of A and a column for each of b, not {layout.shapes}"
+            )
+
+    def _loss(self, dtype: Any) -> RowLoss:
+        weights = self.sample_weight
+        weights = None if weights is None else jnp.repeat(weights, self._outputs)
+        return SquaredLoss(self.b.ravel(), weights)
 
 
-class Logistic(_OnMatrix):
+def _has_several_columns(b: Any) -> bool:
+    return b.ndim == 2 and min(b.shape) > 1  # a single row or column is a vector
+
+
+class Logistic(Regression):
     """f(x) = mean log(1 + exp(−y · Ax)). The labels `y` are −1 and 1, 0 and 1, or booleans.
+
+    With `sample_weight` the mean is weighted. `fit_intercept` is as for `LeastSquares`.
 
     >>> round(float(fw.Logistic([[1.0], [2.0]], [0, 1])([0])), 4)
     0.6931
@@ -91,27 +90,36 @@ class Logistic(_OnMatrix):
     A: Any
     y: Any
 
-    _axes = {"A": (ROWS, VARIABLES), "y": (ROWS,)}
+    _axes = {"A": (ROWS, VARIABLES), "y": (ROWS,), "sample_weight": (ROWS,)}
+    _is_of_residual = False
 
     def _converted(self) -> dict[str, Any]:
         A = as_matrix("A", self.A)
-        return {"A": A, "y": _per_row("y", self.y, "A", A)}
+        return {"A": A, "y": per_row("y", self.y, "A", A), **self._options(A)}
 
     def _conditions(self) -> Iterable[Condition]:
         def two_classes(y: Any) -> Any:
             return ((y == 1) | (y == -1)).all() | ((y == 1) | (y == 0)).all()
 
+        def both_occur(y: Any, weights: Any) -> Any:
+            return ((y > 0) & (weights > 0)).any() & ((y <= 0) & (weights > 0)).any()
+
         yield require("y must hold the labels -1 and 1, 0 and 1, or booleans", two_classes, self.y)
+        yield from super()._conditions()
+        if self.fit_intercept:
+            message = "fit_intercept needs both classes in y, with weight; else it is infinite"
+            weights = 1.0 if self.sample_weight is None else self.sample_weight
+            yield require(message, both_occur, self.y, weights)
 
-    def _model(self, layout: Layout) -> Model:
-        signs = jnp.where(self.y > 0, 1, -1).astype(layout.dtype)
-        return Linear(LogisticLoss(signs), as_operator(self.A))
+    def _loss(self, dtype: Any) -> RowLoss:
+        return LogisticLoss(jnp.where(self.y > 0, 1, -1).astype(dtype), self._weights_of_mean())
 
 
-class PowerLoss(_OnMatrix):
+class PowerLoss(Regression):
     """f(x) = Σ|Ax − b|^α / (α m) over the m rows, with α = `power` > 1.
 
     Below α = 2 the gradient is only Hölder continuous; above it f is not strongly convex.
+    With `sample_weight` the mean is weighted. `fit_intercept` is as for `LeastSquares`.
 
     >>> float(fw.PowerLoss([[1.0]], [0.0], power=3)([3]))
     9.0
@@ -121,22 +129,23 @@ class PowerLoss(_OnMatrix):
     b: Any
     power: Number
 
-    _axes = {"A": (ROWS, VARIABLES), "b": (ROWS,)}
+    _axes = {"A": (ROWS, VARIABLES), "b": (ROWS,), "sample_weight": (ROWS,)}
 
     def _converted(self) -> dict[str, Any]:
-        A = as_matrix("A", self.A)
-        return {"A": A, "b": _per_row("b", self.b, "A", A), "power": as_number("power", self.power)}
+        A, power = as_matrix("A", self.A), as_number("power", self.power)
+        return {"A": A, "b": per_row("b", self.b, "A", A), "power": power, **self._options(A)}
 
     def _conditions(self) -> Iterable[Condition]:
         message = "power must be finite and above 1, for f to be differentiable"
         yield require(message, lambda p: (p > 1) & (p < math.inf), self.power)
+        yield from super()._conditions()
 
-    def _model(self, layout: Layout) -> Model:
+    def _loss(self, dtype: Any) -> RowLoss:
         check_scalar("power", self.power)
-        return Linear(PowerOfResidual(self.b, self.power), as_operator(self.A))
+        return PowerOfResidual(self.b, self._weights_of_mean(), self.power)
 
 
-class LinearModel(_OnMatrix):
+class LinearModel(OnMatrix):
     """f(x) = loss(Ax, *args) for any JAX function `loss` that returns a scalar.
 
     >>> f = fw.LinearModel(lambda z, b: jnp.sum(jnp.cosh(z - b)), jnp.eye(2), jnp.ones(2))
@@ -161,7 +170,7 @@ class LinearModel(_OnMatrix):
         return Linear(UserLoss.of("loss", self.loss, example), as_operator(self.A))
 
 
-class Quadratic(_OnMatrix):
+class Quadratic(OnMatrix):
     """f(x) = ½ xᵀQx + cᵀx on the flattened x. Q need not be symmetric; c defaults to zero.
 
     >>> float(fw.Quadratic([[2, 0], [0, 2]], [1, 0])([1, 1]))
@@ -180,7 +189,7 @@ class Quadratic(_OnMatrix):
         if Q.shape[0] != Q.shape[1]:
             raise ValueError(f"Q must be square, not of shape {Q.shape}")
         c = np.zeros(Q.shape[0], Q.dtype) if self.c is None else as_real("c", self.c).reshape(-1)
-        return {"Q": Q, "c": _per_row("c", c, "Q", Q)}
+        return {"Q": Q, "c": per_row("c", c, "Q", Q)}
 
     def _model(self, layout: Layout) -> Model:
         return QuadraticForm(as_operator(self.Q), self.c)
@@ -239,4 +248,4 @@ class MatrixCompletion(BuiltIn):
             raise ValueError(f"shape is {self.shape} but x0 has shape {layout.shapes[0]}")
 
     def _model(self, layout: Layout) -> Model:
-        return Linear(SquaredLoss(self.values), Sampling(self.rows, self.cols, self.shape))
+        return Linear(SquaredLoss(self.values, None), Sampling(self.rows, self.cols, self.shape))

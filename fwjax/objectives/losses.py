@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fwjax._support.bracketing import Interval
 from fwjax._support.hoist import Hoisted, hoist
 from fwjax._support.module import Record, static
 from fwjax._support.numerics import epsilon
@@ -34,41 +35,63 @@ class Loss(Record):
         raise NotImplementedError
 
 
-class SquaredLoss(Loss):
-    """½‖image − target‖²."""
+class RowLoss(Loss):
+    """A sum or mean of one term for each row of A x, and of its column if x has several."""
 
     target: Array
+    weights: Array | None  # of the terms; None if all are 1
+
+    def curvatures(self, image: Array) -> Array:
+        """The second derivative of the loss in each entry of the image."""
+        raise NotImplementedError
+
+    def hessian(self, image: Array, matrix: Matrix) -> Hessian:
+        return SeparableHessian(self.curvatures(image), matrix)
+
+    def shift_bounds(self, image: Array) -> Interval:
+        """An interval that holds the number c for which the loss of image + c is least."""
+        return Interval(jnp.min(self.target - image), jnp.max(self.target - image))
+
+    def _weighted(self, terms: Array) -> Array:
+        return terms if self.weights is None else self.weights * terms
+
+
+class SquaredLoss(RowLoss):
+    """½‖image − target‖²."""
 
     smoothness = Smoothness.QUADRATIC
 
     def evaluate(self, image: Array) -> tuple[Array, Array]:
         residual = image - self.target
-        return jnp.sum(residual**2) / 2, residual
+        return jnp.sum(self._weighted(residual**2)) / 2, self._weighted(residual)
 
-    def hessian(self, image: Array, matrix: Matrix) -> Hessian:
-        return SeparableHessian(jnp.ones_like(image), matrix)
+    def curvatures(self, image: Array) -> Array:
+        return self._weighted(jnp.ones_like(image))
 
 
-class LogisticLoss(Loss):
-    """The mean of log(1 + exp(−signs · image))."""
-
-    signs: Array
+class LogisticLoss(RowLoss):
+    """The mean of log(1 + exp(−target · image)), for targets of ±1."""
 
     smoothness = Smoothness.EVERYWHERE
 
     def evaluate(self, image: Array) -> tuple[Array, Array]:
-        margin = self.signs * image
-        loss_grad = -self.signs * jax.nn.sigmoid(-margin) / image.size
-        return jnp.mean(jax.nn.softplus(-margin)), loss_grad
+        margin = self.target * image
+        loss_grad = -self.target * jax.nn.sigmoid(-margin) / image.size
+        return jnp.mean(self._weighted(jax.nn.softplus(-margin))), self._weighted(loss_grad)
 
-    def hessian(self, image: Array, matrix: Matrix) -> Hessian:
-        return SeparableHessian(jax.nn.sigmoid(image) * jax.nn.sigmoid(-image) / image.size, matrix)
+    def curvatures(self, image: Array) -> Array:
+        return self._weighted(jax.nn.sigmoid(image) * jax.nn.sigmoid(-image) / image.size)
+
+    def shift_bounds(self, image: Array) -> Interval:
+        # At the best shift the mean predicted probability equals the share of positive labels.
+        positive, negative = (jnp.sum(self._weighted(self.target == sign)) for sign in (1, -1))
+        log_odds = jnp.log(positive / negative).astype(image.dtype)
+        return Interval(log_odds - jnp.max(image), log_odds - jnp.min(image))
 
 
-class PowerOfResidual(Loss):
+class PowerOfResidual(RowLoss):
     """The mean of |image − target|^power / power."""
 
-    target: Array
     power: Array
 
     smoothness = Smoothness.EVERYWHERE
@@ -78,15 +101,15 @@ class PowerOfResidual(Loss):
         # Zeros are masked, so that derivatives with respect to the power and the data stay finite.
         size = jnp.where(residual == 0, 1, abs(residual))
         slope = jnp.sign(residual) * size ** (self.power - 1)
-        slope = jnp.where((residual == 0) & (self.power == 2), residual, slope)
+        slope = self._weighted(jnp.where((residual == 0) & (self.power == 2), residual, slope))
         return jnp.mean(slope * residual) / self.power, slope / image.size
 
-    def hessian(self, image: Array, matrix: Matrix) -> Hessian:
+    def curvatures(self, image: Array) -> Array:
         size = abs(image - self.target)
         # Below power 2 the second derivative is infinite at a residual of zero, hence the floor.
         floor = epsilon(size) * jnp.max(size) + jnp.finfo(size.dtype).tiny
-        weights = (self.power - 1) * jnp.maximum(size, floor) ** (self.power - 2) / image.size
-        return SeparableHessian(weights, matrix)
+        second = (self.power - 1) * jnp.maximum(size, floor) ** (self.power - 2) / image.size
+        return self._weighted(second)
 
 
 class UserLoss(Loss):

@@ -1,6 +1,7 @@
 """The data matrix of a structured objective: dense, sparse, or a sampling of entries."""
 
 import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -183,6 +184,35 @@ class Sampling(Matrix):
     def columns(self, index: Array, scale: Array) -> Array:
         row, col = jnp.divmod(index[:, None], self.of[1])
         return jnp.where((self.rows == row) & (self.cols == col), scale[:, None], 0)
+
+
+class EachOutput(Matrix):
+    """The map from a flattened X with `outputs` columns to the flattened `matrix` @ X."""
+
+    matrix: Dense | Sparse
+    outputs: int = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(size * self.outputs for size in self.matrix.shape)
+
+    def _on_columns(self, product: Callable[[Array], Array], flat: Array) -> Array:
+        return vmap(product, 1, 1)(flat.reshape(-1, self.outputs)).ravel()
+
+    def times(self, x: Array) -> Array:
+        return self._on_columns(self.matrix.times, x)
+
+    def transposed_times(self, r: Array) -> Array:
+        return self._on_columns(self.matrix.transposed_times, r)
+
+    def squared_norms(self, weights: Array) -> Array:
+        return self._on_columns(self.matrix.squared_norms, weights)
+
+    def columns(self, index: Array, scale: Array) -> Array:
+        column, output = jnp.divmod(index, self.outputs)
+        is_output = output[:, None, None] == jnp.arange(self.outputs)
+        stacked = jnp.where(is_output, self.matrix.columns(column, scale)[:, :, None], 0)
+        return stacked.reshape(len(index), -1)
 
 
 def as_matrix(name: str, value: Any) -> Any:

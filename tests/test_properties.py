@@ -114,6 +114,14 @@ def check_certificate_and_answer(sol, case, family):
     return optimal and best - value <= allowed
 
 
+def test_a_gain_that_needs_vertices_off_the_face_is_not_put_down_to_rounding():
+    """The columns are nearly collinear, and the slopes of three that are needed are noise."""
+    case = draw(2498699675, "read", "L1Ball", "float32")
+    fun, args = objective(case)
+    sol = fw.minimize(fun, fw.L1Ball(case.radius), case.x0, args=args, max_steps=3000, history=2)
+    assert check_certificate_and_answer(jax.device_get(sol), case, SETS["L1Ball"])
+
+
 @pytest.mark.parametrize(("loss", "name", "method", "dtype"), PROGRAMS)
 def test_the_gap_is_true_and_converged_means_solved(loss, name, method, dtype, record_property):
     family, counts, faults = SETS[name], collections.Counter(), []

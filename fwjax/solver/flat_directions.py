@@ -1,0 +1,157 @@
+"""How far f could still fall along a slope that is as small as the gradient's rounding error.
+
+Such a slope is harmless where f curves steeply. But nearly collinear columns give f a direction
+that is nearly flat, and along it a tiny slope g gains ½ gᵀH⁻¹g, which may be large. Conjugate
+gradients estimate that gain from products with H. They see flat directions that the Gram matrix
+of a corrective step loses to rounding.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax._support.control import loop
+from fwjax._support.numerics import argmin, epsilon, fused_reduce, pseudo_random, safe_divide
+from fwjax.active_set.base import ActiveSet, Store, one_hot
+from fwjax.methods.view import Iterate
+from fwjax.problem import Problem
+from fwjax.solver.noise import Noise, score_errors
+
+MAX_ITERATIONS = 200  # of conjugate gradients
+COLLINEAR = 16  # columns that are independent only to so many epsilons count as collinear
+RELEASE = 10  # a vertex joins the face once its slope is so many times that left on the face
+
+
+class _Coordinates(NamedTuple):
+    """Coordinates in which x can move: the weights of the vertices, or the entries of x."""
+
+    displacement: Callable[[Array], Array]  # how x moves when they move
+    slopes: Callable[[Array], Array]  # the derivatives along them, from a gradient in x
+    errors: Array  # of those derivatives
+    on_face: Array  # those that can move both ways; the others are at zero
+
+
+def _coordinates(store: Store, active: ActiveSet, noise: Noise) -> _Coordinates:
+    numbering = store.numbering
+    if numbering is None:
+        non_zero = store.point(active) != 0
+        return _Coordinates(lambda d: d, lambda g: g, noise.gradient_error, non_zero)
+
+    # Each block's weights sum to one, so the weight with the most accurate score is eliminated.
+    errors, is_active = score_errors(numbering, noise), active.weights > 0
+    pivot = one_hot(argmin(jnp.where(is_active, errors, jnp.inf)), errors)
+
+    def displacement(shift: Array) -> Array:
+        shift = shift.reshape(pivot.shape)
+        return numbering.displacement(shift - pivot * jnp.sum(shift, axis=1, keepdims=True))
+
+    def slopes(gradient: Array) -> Array:
+        scores = numbering.scores(gradient)
+        return (scores - jnp.sum(pivot * scores, axis=1, keepdims=True)).ravel()
+
+    errors = (1 - pivot) * (errors + jnp.sum(pivot * errors, axis=1, keepdims=True))
+    return _Coordinates(displacement, slopes, errors.ravel(), is_active.ravel())
+
+
+class _Estimate(NamedTuple):
+    decrease: Array  # in units of the target
+    computed_slope_is_next: Array
+    running: Array
+
+
+def flat_decrease(
+    problem: Problem, iterate: Iterate, noise: Noise, newton_tried: Array, target: Array
+) -> Array:
+    """The gain in f that rounding could hide, or a lower bound on it above `target`.
+
+    There are two estimates, and the larger counts. The first takes the slope to be a random vector
+    of the size of the errors. That is pessimistic, as most of the error lies in steep directions,
+    so it is skipped if `newton_tried`. The second takes the computed slope, in the entries that are
+    within their error. It needs numbered vertices, which tell the slope along the face.
+    """
+    model, coordinates = problem.model, _coordinates(problem.store, iterate.active, noise)
+    hessian, is_numbered = model.hessian(iterate.image), problem.store.numbering is not None
+    shares = pseudo_random(noise.gradient.size, noise.gradient.dtype) - 0.5
+
+    def estimate(last: _Estimate) -> _Estimate:
+        is_computed = last.computed_slope_is_next
+        gradient = jnp.where(is_computed, noise.gradient, shares * noise.gradient_error)
+        slope = coordinates.slopes(gradient)
+        may_move = jnp.where(is_computed, abs(slope) <= coordinates.errors, coordinates.on_face)
+        errors = jnp.where(may_move, coordinates.errors, 0)
+        # In units of the errors, which grow with the columns of the data, H is preconditioned.
+        units = safe_divide(target, errors)
+
+        def hvp(direction: Array) -> tuple[Array, Array]:
+            change = model.image_of(coordinates.displacement(units * direction), exact=False)
+            product = units * coordinates.slopes(model.gradient(hessian.hvp(change) / target))
+            return product, hessian.curvature(change) / target
+
+        gain = _newton_decrease(hvp, safe_divide(slope, errors), coordinates.on_face, is_computed)
+        return _Estimate(gain, jnp.bool_(True), (gain <= 1) & ~is_computed & is_numbered)
+
+    start = _Estimate(jnp.zeros_like(target), newton_tried, jnp.bool_(True))
+    return target * loop(lambda last: last.running, estimate, start).decrease
+
+
+class _ConjugateGradients(NamedTuple):
+    slope: Array  # of the quadratic model at the present point, in all coordinates
+    free: Array
+    direction: Array  # the step goes against it
+    squared_slope: Array  # in the free coordinates
+    decrease: Array
+    largest_curvature: Array
+    iterations: Array
+    running: Array
+
+
+def _newton_decrease(hvp: Callable, slope: Array, free: Array, is_computed: Array) -> Array:
+    """½ slopeᵀH⁻¹slope over the `free` coordinates, or a lower bound above 1.
+
+    `hvp(d)` gives Hd and dᵀHd. The first steps remove the error in the steep directions, and so
+    reveal the sign of the slope at the vertices off the face. Those that lead downhill become free.
+
+    A slope that `is_computed` may have only a tiny part along the flat directions, so the search
+    runs further for it. But it stops at a direction so flat that its curvature is the rounding
+    error of collinear data.
+    """
+    least_squared_slope = jnp.where(is_computed, 1e-12, 1e-4)
+    flattest = (COLLINEAR * epsilon(slope)) ** 2
+
+    def with_next_direction(last: _ConjugateGradients, is_stuck: Array) -> _ConjugateGradients:
+        downhill = ~last.free & (last.slope < 0)
+        on_face, off_face = fused_reduce(
+            sums=[jnp.where(part, last.slope**2, 0) for part in (last.free, downhill)]
+        )
+        face_is_done = is_stuck | (on_face <= least_squared_slope)
+        release = (off_face > least_squared_slope) & (
+            face_is_done | (off_face > RELEASE**2 * on_face)
+        )
+        free = last.free | (release & downhill)
+        momentum = jnp.where(release, 0, safe_divide(on_face, last.squared_slope))
+        within_limits = (last.decrease <= 1) & (last.iterations < MAX_ITERATIONS)
+        return last._replace(
+            free=free,
+            direction=jnp.where(free, last.slope, 0) + momentum * last.direction,
+            squared_slope=on_face + release * off_face,
+            running=(release | ~face_is_done) & within_limits,
+        )
+
+    def iteration(last: _ConjugateGradients) -> _ConjugateGradients:
+        product, curvature = hvp(last.direction)
+        unit_curvature = curvature / fused_reduce(sums=(last.direction**2,))[0]
+        is_collinear = is_computed & (unit_curvature < flattest * last.largest_curvature)
+        size = jnp.where(is_collinear, 0, safe_divide(last.squared_slope, curvature, jnp.inf))
+        moved = last._replace(
+            slope=last.slope - size * product,
+            decrease=last.decrease + size * last.squared_slope / 2,
+            largest_curvature=jnp.maximum(last.largest_curvature, unit_curvature),
+            iterations=last.iterations + 1,
+        )
+        return with_next_direction(moved, is_collinear)
+
+    zeros, no = jnp.zeros_like(slope), jnp.bool_(False)
+    start = _ConjugateGradients(slope, free, zeros, zeros[0], zeros[0], zeros[0], jnp.int32(0), no)
+    return loop(lambda state: state.running, iteration, with_next_direction(start, no)).decrease

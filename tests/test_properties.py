@@ -25,7 +25,7 @@ from random_problems import (
 
 import fwjax as fw
 
-pytestmark = [pytest.mark.optimised, pytest.mark.sweep]
+pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 METHODS = {
     "default": None,
     "paper": fw.Restarted(fw.AwayStep()),
@@ -85,7 +85,8 @@ def check_certificate_and_answer(sol, case, family):
     wobble = abs(value_and_slopes(loss, fit + 8 * eps * reach, b)[1] - slopes)
     wobble += abs(value_and_slopes(loss, fit - 8 * eps * reach, b)[1] - slopes)
     wobble += np.finfo(dtype).tiny  # a logistic loss of separable data underflows
-    rounding = ((wobble + 8 * eps * abs(slopes)) @ abs(A)).sum()
+    underflow = A.size * float(np.finfo(dtype).tiny) * case.radius  # and so do the gradient's terms
+    rounding = ((wobble + 8 * eps * abs(slopes)) @ abs(A)).sum() + underflow
     gap = gradient @ x - family.least(gradient)
     assert abs(sol.gap - gap) <= rounding, "a false gap"
 
@@ -101,7 +102,7 @@ def check_certificate_and_answer(sol, case, family):
 
     # The promise of docs/tolerances.md: a share of the minimum, the rounding error of f, or zero.
     terms = abs(A) @ abs(x) + abs(b)
-    allowed = ACCURACY[dtype] * abs(best - constant)
+    allowed = ACCURACY[dtype] * abs(best - constant) + underflow
     allowed += 4 * eps * (terms if loss == "quadratic" else abs(slopes) + wobble) @ terms
     # Rounding makes collinear columns independent, and a loose set lets the exact minimiser exploit
     # that with huge entries that cancel. Then f has a large rounding error at the minimiser too.

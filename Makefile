@@ -13,7 +13,7 @@ test: $(VENV)/.extra-test
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not system"
 
 short-test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not system and not sweep"
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not system and not slow"
 
 system-test: $(VENV)/.extra-test
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m system

@@ -17,7 +17,7 @@ def random_like(tree, rng):
     return jax.tree.map(lambda leaf: np.asarray(rng.standard_normal(np.shape(leaf))), tree)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", CATALOGUE, ids=lambda entry: entry.name)
 def test_every_set_is_solved_and_differentiated(entry):
     rng, size = np.random.default_rng(1), np.prod(entry.shape)

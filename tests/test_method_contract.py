@@ -13,7 +13,7 @@ from scipy import optimize, sparse
 import fwjax as fw
 from fwjax import steps
 
-pytestmark = pytest.mark.sweep
+pytestmark = pytest.mark.slow
 rng = np.random.default_rng(0)
 A, b = rng.standard_normal((20, 6)), rng.standard_normal(20)
 y, RADII = np.sign(b), np.array([0.3, 0.6])

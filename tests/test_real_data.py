@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import fwjax as fw
 from benchmarks import datasets, traffic
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 PAPER = fw.Restarted(fw.AwayStep())
 BOTH = pytest.mark.parametrize(
     ("method", "dtype"), [(PAPER, np.float64), (None, np.float32)], ids=["paper", "float32"]

@@ -52,6 +52,7 @@ def test_the_intercept_is_the_best_at_any_x(name):
     assert with_ones.intercept(np.r_[X, 1]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("layout", [np.asarray, sparse.csc_array], ids=["dense", "sparse"])

@@ -10,6 +10,7 @@ from scipy import sparse
 
 import fwjax as fw
 
+pytestmark = pytest.mark.slow
 rng = np.random.default_rng(0)
 A = rng.standard_normal((60, 300)) * (rng.random((60, 300)) < 0.3)
 b, CENTER, WEIGHTS = rng.standard_normal(60), rng.standard_normal(300), rng.uniform(0.1, 9, 300)

@@ -13,7 +13,7 @@ import fwjax as fw
 from fwjax._support.module import cast, is_valid
 from fwjax.sets.base import Query
 
-pytestmark = pytest.mark.sweep
+pytestmark = pytest.mark.slow
 ENTRIES = {entry.name: entry for entry in CATALOGUE}
 RANDOM, TIED, ZERO, TINY, HUGE = slice(0, 4), slice(4, 6), 6, 7, 8
 # These programs run a few times on tiny arrays, so optimising them would be all of their cost.

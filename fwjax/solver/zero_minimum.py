@@ -28,6 +28,11 @@ def zero_level(
     shrunk_grad = model.evaluate(along(image, -relative_change, image))[1]
     level = finite_or_zero(abs(relative_change * dot(loss_grad - shrunk_grad, loss_input(image))))
 
+    # Add the rounding error of f. For a sum of squares, the first term is the size of the residual
+    # times the rounding error of the image.
+    level += jnp.sqrt(2 * abs(value)) * jnp.sqrt(level) * (2 * epsilon(value) / relative_change)
+    level += 2 * value_error(image, value, loss_grad)
+
     # A relative change of x = 0 is zero. So if the origin is the minimiser, the first gap is the
     # scale.
     may_be_origin = problem.domain._atoms().is_feasible(problem.layout.zeros())
@@ -39,14 +44,9 @@ def zero_level(
         lambda _: jnp.all(model.evaluate(problem.zero_image())[1] == 0),
         may_be_origin,
     )
-    level = jnp.where(
+    return jnp.where(
         origin_is_optimal, jnp.maximum(level, relative_change**2 * state.first_gap), level
     )
-
-    # Add the rounding error of f. For a sum of squares, the first term is the size of the residual
-    # times the rounding error of the image.
-    level += jnp.sqrt(2 * abs(value)) * jnp.sqrt(level) * (2 * epsilon(value) / relative_change)
-    return level + 2 * value_error(image, value, loss_grad)
 
 
 def is_about_zero(model: Model, state: SolverState, to_vertex: Image, level: Array) -> Array:

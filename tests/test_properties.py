@@ -60,6 +60,12 @@ def contains(domain, x):
     return domain.contains(x)
 
 
+def solved(case, family, method):
+    fun, args = objective(case)
+    options = {"args": args, "method": METHODS[method], "max_steps": 3000, "history": 2}
+    return jax.device_get(fw.minimize(fun, family.build(case.radius), case.x0, **options))
+
+
 def check_feasible(sol, domain, family, radius):
     eps, x = np.finfo(sol.x.dtype).eps, sol.x.ravel().astype(float) / radius
     # ⟨g, x⟩ below the least over the set, for some g, proves x outside.
@@ -85,7 +91,7 @@ def check_certificate_and_answer(sol, case, family):
     wobble = abs(value_and_slopes(loss, fit + 8 * eps * reach, b)[1] - slopes)
     wobble += abs(value_and_slopes(loss, fit - 8 * eps * reach, b)[1] - slopes)
     wobble += np.finfo(dtype).tiny  # a logistic loss of separable data underflows
-    underflow = A.size * float(np.finfo(dtype).tiny) * case.radius  # and so do the gradient's terms
+    underflow = A.size * float(np.finfo(dtype).tiny) * max(case.radius, 1)  # as do f and ∇f
     rounding = ((wobble + 8 * eps * abs(slopes)) @ abs(A)).sum() + underflow
     gap = gradient @ x - family.least(gradient)
     assert abs(sol.gap - gap) <= rounding, "a false gap"
@@ -95,7 +101,9 @@ def check_certificate_and_answer(sol, case, family):
     constant, first_gap = b @ b / 2 if loss == "quadratic" else 0, float(sol.history.gap[0])
     play = rounding + 30 * eps * (value + abs(sol.history.fun[0]) + constant + first_gap)
     assert abs(sol.fun + constant - value) <= play
-    assert sol.lower_bound + constant <= best + play, "a false lower bound"
+    # The reference may lie just outside the set, and so below the minimum, by at most this much.
+    outside = max(family.least(best_slopes @ A) - best_slopes @ A @ best_x, 0)
+    assert sol.lower_bound + constant <= best + outside + play, "a false lower bound"
     if not sol.converged:
         return True
     assert gap <= RTOL[dtype] * first_gap + 4 * rounding
@@ -115,12 +123,17 @@ def check_certificate_and_answer(sol, case, family):
     return optimal and best - value <= allowed
 
 
-def test_a_gain_that_needs_vertices_off_the_face_is_not_put_down_to_rounding():
-    """The columns are nearly collinear, and the slopes of three that are needed are noise."""
-    case = draw(2498699675, "read", "L1Ball", "float32")
-    fun, args = objective(case)
-    sol = fw.minimize(fun, fw.L1Ball(case.radius), case.x0, args=args, max_steps=3000, history=2)
-    assert check_certificate_and_answer(jax.device_get(sol), case, SETS["L1Ball"])
+@pytest.mark.parametrize(
+    ("seed", "loss", "name", "method", "dtype"),
+    [
+        (2498699675, "read", "L1Ball", "default", "float32"),
+        (1708485803, "plain", "NuclearBall", "pairwise", "float64"),
+    ],
+    ids=["a flat direction leads off the face", "the last oracle call merges two atoms"],
+)
+def test_a_rare_case(seed, loss, name, method, dtype):
+    case, family = draw(seed, loss, name, dtype), SETS[name]
+    assert check_certificate_and_answer(solved(case, family, method), case, family)
 
 
 @pytest.mark.parametrize(("loss", "name", "method", "dtype"), PROGRAMS)
@@ -129,9 +142,7 @@ def test_the_gap_is_true_and_converged_means_solved(loss, name, method, dtype, r
     first_seed = zlib.crc32(f"{loss} {name} {method} {dtype}".encode())
     for seed in range(first_seed, first_seed + EXAMPLES):
         case = draw(seed, loss, name, dtype)
-        (fun, args), domain = objective(case), family.build(case.radius)
-        options = {"args": args, "method": METHODS[method], "max_steps": 3000, "history": 2}
-        sol = jax.device_get(fw.minimize(fun, domain, case.x0, **options))
+        sol, domain = solved(case, family, method), family.build(case.radius)
         counts[fw.Status(int(sol.status)).name] += 1
         try:
             assert sol.x.dtype == dtype and sol.status <= fw.Status.STALLED, sol

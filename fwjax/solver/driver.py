@@ -97,8 +97,10 @@ class Driver:
             gap_is_proven=called & state.certify if problem.store.estimates_error else called,
             oracle_is_consistent=result.consistent,
         )
+        before, after = state.iterate.active.weights, result.active.weights
+        merged_atoms = problem.store.numbering is None and jnp.any((before > 0) & (after == 0))
         state = state._replace(iterate=state.iterate._replace(active=result.active))
-        return Evaluated(self._update_state(problem, state, evaluation), evaluation)
+        return Evaluated(self._update_state(problem, state, evaluation, merged_atoms), evaluation)
 
     def step(self, state: SolverState, evaluation: Evaluation) -> SolverState:
         """Let the method take its step, if one is due, and add a row to the history."""
@@ -175,7 +177,7 @@ class Driver:
         ), needed
 
     def _update_state(
-        self, problem: Problem, old: SolverState, evaluation: Evaluation
+        self, problem: Problem, old: SolverState, evaluation: Evaluation, merged_atoms: Array | bool
     ) -> SolverState:
         """Take in an evaluation: the bounds, the restart scheme, and then the stopping rule."""
         value, gap, drift = evaluation.value, evaluation.gap, old.iterate.drift
@@ -199,12 +201,15 @@ class Driver:
         changes["check_rounding"] = progress.may_be_stalling(self.plan.method)
 
         looks_finished = status != RUNNING
+        # A full buffer merges two atoms to make room, which moves x by rounding, and not its image.
+        drift = jnp.maximum(drift, looks_finished & merged_atoms)
         ends = looks_finished & evaluation.gap_is_proven & (drift == 0)
         pauses = ~ends & (looks_finished | (drift > MAX_DRIFT))
         # After a pause the same iterate is evaluated again, so this evaluation must not count.
         unchanged = {name: getattr(old, name) for name in changes}
         return old._replace(
             **select(pauses, unchanged, changes),
+            iterate=old.iterate._replace(drift=drift),
             oracle_calls=old.oracle_calls + evaluation.called_oracle + oracle_calls,
             status=jnp.where(ends, status, RUNNING),
             stepping=old.stepping & ~looks_finished & ~pauses,

@@ -16,6 +16,7 @@ ROWS, SIZE = 12, 9
 WEIGHTS = np.linspace(0.2, 1, SIZE)
 POINTS = np.random.default_rng(0).integers(-1, 2, (14, SIZE)).astype(float)
 CENTRE = np.linspace(-0.04, 0.04, SIZE)
+FLOORS = np.arange(SIZE) % 3 / 32
 SECTORS = np.kron(np.eye(3), np.ones(3))
 
 
@@ -41,10 +42,10 @@ def cheapest_assignment(g):
     return g.reshape(3, 3)[optimize.linear_sum_assignment(g.reshape(3, 3))].sum()
 
 
-def cheapest_long_short(g):
-    """By duality. The best multiplier of Σx = 0 is one of the entries of g."""
+def cheapest_between_bounds(g):
+    """By duality. The best multiplier of Σx = 1 is one of the entries of g."""
     reduced = g - g[:, None]
-    return np.minimum(-reduced / 2, reduced * WEIGHTS).sum(1).max()
+    return (g + np.minimum(reduced * FLOORS, reduced * WEIGHTS / 2).sum(1)).max()
 
 
 SETS = {
@@ -100,10 +101,10 @@ SETS = {
         lambda g: g @ CENTRE - abs(g * WEIGHTS).max(),
         lambda x: [cp.abs(x - CENTRE) @ (1 / WEIGHTS) <= 1],
     ),
-    "LongShort": Family(
-        lambda r: fw.CappedSimplex(0, r * WEIGHTS, -r / 2),
-        cheapest_long_short,
-        lambda x: [x >= -0.5, x <= WEIGHTS, cp.sum(x) == 0],
+    "FloorsAndCaps": Family(
+        lambda r: fw.CappedSimplex(r, r * WEIGHTS / 2, r * FLOORS),
+        cheapest_between_bounds,
+        lambda x: [x >= FLOORS, x <= WEIGHTS / 2, cp.sum(x) == 1],
     ),
 }
 LOSSES = ["squares", "quadratic", "logistic", "power", "plain", "read"]

@@ -12,7 +12,9 @@ from scipy import linalg, optimize, sparse
 # presolve's "unbounded or infeasible".
 OPTIMAL, INFEASIBLE, UNBOUNDED = 0, 2, 3
 TIGHTEST = 1e-10  # the least tolerance that HiGHS accepts
-COST_SCALE = 2.0**10  # that tolerance is absolute, so larger costs are resolved more finely
+# That tolerance is absolute, so larger costs are resolved more finely, but HiGHS fails on them more
+# often. The second scale is tried only where the first has left more error than rounding does.
+COST_SCALES = 2.0**10, 2.0**24
 
 
 class Verdict(enum.IntEnum):
@@ -168,27 +170,41 @@ class Program:
 
     def minimise(self, direction: np.ndarray) -> tuple[np.ndarray, float]:
         """A best vertex and a bound on how far its score lies above the least; NaN on failure."""
-        failure = np.full(direction.shape, np.nan), np.nan
+        best, least_error = np.full(direction.shape, np.nan), np.nan
         if self.verdict != Verdict.COMPACT or not np.isfinite(direction).all():
-            return failure
+            return best, least_error
         size = float(_power_of_two(abs(direction).max()))
-        cost = direction.astype(float) / size * COST_SCALE
+        for scale in COST_SCALES:
+            if (found := self._best_vertex(direction.astype(float) / size * scale)) is None:
+                break
+            x, error, rounding = found
+            in_given_units = error / scale * self.unit * size
+            if not in_given_units >= least_error:
+                best, least_error = x * self.unit, in_given_units
+            if error <= rounding:
+                break
+        return best, least_error
+
+    def _best_vertex(self, cost: np.ndarray) -> tuple[np.ndarray, float, float] | None:
+        """HiGHS's vertex, a bound on its error, and how much of that rounding can explain."""
         result = self._solve(cost)
         if result.status != OPTIMAL:
-            return failure
+            return None
         x = np.clip(result.x, self.lower, self.upper) + 0.0
         slack = self.b - self.A @ x
         violation = np.where(self.equal, abs(slack), -slack)
         if np.any(violation > self.tolerance * (1 + abs(self.A) @ abs(x))):
-            return failure
+            return None
         # Weak duality holds for any multipliers of the right sign, whatever HiGHS neglected.
         multipliers = np.empty(len(self.b))
         multipliers[~self.equal] = np.maximum(-result.ineqlin.marginals, 0)
         multipliers[self.equal] = -result.eqlin.marginals
         reduced = cost + multipliers @ self.A
         to_bound = np.where(reduced > 0, x - self.lower, self.upper - x)
-        error = multipliers @ slack + abs(reduced) @ np.minimum(to_bound, self.widths / self.unit)
-        return x * self.unit, max(error, 0) / COST_SCALE * self.unit * size
+        to_bound = np.minimum(to_bound, self.widths / self.unit)
+        error = multipliers @ slack + abs(reduced) @ to_bound
+        terms = (abs(cost) + abs(multipliers) @ abs(self.A)) @ (to_bound + abs(x))
+        return x, max(error, 0), 4 * np.finfo(float).eps * terms
 
     def face(self, y: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Ones for the rows, lower and upper bounds that are tight at the projection of `y`.

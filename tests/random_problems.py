@@ -48,6 +48,12 @@ def cheapest_between_bounds(g):
     return (g + np.minimum(reduced * FLOORS, reduced * WEIGHTS / 2).sum(1)).max()
 
 
+def cheapest_long_short(g):
+    """By duality. The best multiplier of Σx = 0 is one of the entries of g."""
+    reduced = g - g[:, None]
+    return np.minimum(-reduced / 2, reduced * WEIGHTS).sum(1).max()
+
+
 SETS = {
     "Simplex": Family(fw.Simplex, np.min, lambda x: [x >= 0, cp.sum(x) == 1]),
     "Simplices": Family(
@@ -105,6 +111,12 @@ SETS = {
         lambda r: fw.CappedSimplex(r, r * WEIGHTS / 2, r * FLOORS),
         cheapest_between_bounds,
         lambda x: [x >= FLOORS, x <= WEIGHTS / 2, cp.sum(x) == 1],
+    ),
+    # Near the origin this set's points are far smaller than its vertices, yet must sum to 0.
+    "LongShort": Family(
+        lambda r: fw.CappedSimplex(0, r * WEIGHTS, -r / 2),
+        cheapest_long_short,
+        lambda x: [x >= -0.5, x <= WEIGHTS, cp.sum(x) == 0],
     ),
 }
 LOSSES = ["squares", "quadratic", "logistic", "power", "plain", "read"]

@@ -125,10 +125,10 @@ POLYTOPES = [
     Entry(
         "CappedSimplex-floor",
         CappedSimplex,
-        {"radius": 2.0, "cap": np.geomspace(0.3, 0.9, 6), "floor": np.linspace(0.02, 0.23, 6)},
+        {"radius": 1.0, "cap": np.geomspace(0.3, 0.9, 6), "floor": np.linspace(-0.6, 0.13, 6)},
         (6,),
         lambda x, radius, cap, floor: [x >= floor, x <= cap, cp.sum(x) == radius],
-        collapse={"radius": 1.5, "floor": np.full(6, 0.25)},
+        collapse={"radius": -3.0, "floor": np.full(6, -0.5)},
     ),
     Entry(
         "KSparse",

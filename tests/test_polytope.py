@@ -137,3 +137,27 @@ def test_the_centre_costs_no_linear_program_unless_its_branch_runs(monkeypatch):
     centre_if = jax.jit(lambda wanted: when(wanted, lambda _: domain._centre(like), like))
     assert centre_if(False).tolist() == [0, 0] and not calls
     assert centre_if(True).min() > 0.1 and calls
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("kind", ["equality", "inequality", "in a product"])
+def test_loose_bounds_do_not_make_x_miss_a_row_in_float32(kind):
+    """Vertices of size 1e4 are rounded by 1e-3, which x must not inherit."""
+    names = ("A_ub", "b_ub") if kind == "inequality" else ("A_eq", "b_eq")
+    rows = dict(zip(names, (np.ones((1, 10)), [1.0]), strict=True))
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        factor, c = rng.normal(size=(30, 10)), rng.normal(size=10) / 10 - 0.3
+        Q = factor.T @ factor / 30
+        free, normal = np.linalg.solve(Q, np.stack([-c, np.ones(10)], 1)).T
+        assert free.sum() > 1  # so the row is active
+        best = free + normal * (1 - free.sum()) / normal.sum()
+        with jax.enable_x64(False):
+            domain, x0 = fw.Polytope(**rows, bounds=(-1e4, 1e4)), jnp.zeros(10)
+            if kind == "in a product":
+                domain, x0 = [domain], [x0]
+            sol = fw.minimize(fw.Quadratic(Q, c), domain, x0)
+        x = np.asarray(jax.tree.leaves(sol.x)[0], float)
+        assert sol.status in (fw.Status.CONVERGED, fw.Status.STALLED)
+        assert abs(x.sum() - 1) <= 2e-5 * abs(x).sum()
+        assert_allclose(sol.fun, best @ (Q @ best / 2 + c), rtol=1e-3)

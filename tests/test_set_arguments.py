@@ -54,17 +54,28 @@ def test_a_small_ball_about_a_far_centre_in_float32(ball, order):
     assert_allclose(sol.fun, least, rtol=1e-3)
 
 
+@pytest.mark.optimised
+def test_loose_floors_and_caps_keep_the_budget_in_float32():
+    covariance = np.cov(A[:, :20].T + b)
+    best = np.linalg.solve(covariance, np.ones(20))
+    for limit in (10.0, 1e3, 1e6):
+        with jax.enable_x64(False):
+            sol = fw.minimize(fw.Quadratic(covariance), fw.CappedSimplex(1, limit, -limit)).check()
+        assert_allclose(np.sum(np.asarray(sol.x, float)), 1, rtol=1e-5)
+        assert_allclose(sol.fun, 0.5 / best.sum(), rtol=1e-3)
+
+
 def test_far_points_project_on_the_nearest_face():
     y = np.float32([3e8, -1e8, 2e8, 2e8])
     assert_allclose(fw.L1Ball(1, weights=[2, 1, 1, 4]).project(y), [0, 0, 1, 0], atol=1e-6)
-    assert_allclose(fw.CappedSimplex(3, [1, 1, 2, 2], 0.5).project(y), [1, 0.5, 0.75, 0.75])
+    assert_allclose(fw.CappedSimplex(1, [1, 1, 2, 2], -0.5).project(y), [1, -0.5, 0.25, 0.25])
 
 
 def test_an_optimiser_stays_in_sets_with_these_arguments():
     domain = {
         "u": fw.L1Ball(1, center=5, weights=[1, 2]),
         "v": fw.L2Ball(5, center=[10, 10]),
-        "w": fw.CappedSimplex(1, cap=[3, 1], floor=0.25),
+        "w": fw.CappedSimplex(1, cap=[3, 1], floor=-1),
         "z": fw.Simplex([1, 2], axis=1),
     }
     gradient = {key: np.array([-3.0, 4]) for key in "uvw"} | {"z": np.eye(2)}
@@ -72,7 +83,7 @@ def test_an_optimiser_stays_in_sets_with_these_arguments():
     assert fw.Product(domain).contains(params)
     optimiser = fw.optim.frank_wolfe(domain, 1.0)
     updates, _ = optimiser.update(gradient, optimiser.init(params), params)
-    vertices = {"u": [6, 5], "v": [13, 6], "w": [0.75, 0.25], "z": [[0, 1], [2, 0]]}
+    vertices = {"u": [6, 5], "v": [13, 6], "w": [2, -1], "z": [[0, 1], [2, 0]]}
     for key, vertex in vertices.items():
         assert_allclose(params[key] + updates[key], vertex, atol=1e-12)
 
@@ -89,7 +100,6 @@ REORDERED = pd.Series({"b": 1.0, "a": 2.0})
         (lambda: fw.L1Ball(1, [0, 0], [1, 1, 1]), r"center has shape \(2,\) but weights"),
         (lambda: fw.L2Ball(1, [0, 0, 0]), r"center has shape \(3,\) but x has shape \(2,\)"),
         (lambda: fw.CappedSimplex(1, 0.5, [0, 0.6]), "floor must not exceed cap"),
-        (lambda: fw.CappedSimplex(1, 2, -1), "floor must be finite and at least 0"),
         (lambda: fw.CappedSimplex(1, [0.5, 0.4]), "the set is empty"),
         (lambda: fw.CappedSimplex(1, 1, 0.6), "the set is empty"),
         (lambda: fw.Simplex([1, 2]), "radius must be a single number"),
@@ -107,5 +117,5 @@ def test_a_traced_set_that_is_empty_gives_a_status():
     def status(floor):
         return fw.minimize(NAMED, fw.CappedSimplex(1, 0.6, floor), method=fw.Pairwise()).status
 
-    statuses = jax.vmap(status)(np.array([[0.5, 0.5], [0.5, 0.6], [0.7, 0]]))
+    statuses = jax.vmap(status)(np.array([[0.5, 0.5], [0.5, 0.6], [0.7, -1]]))
     assert statuses.tolist() == [fw.Status.CONVERGED] + 2 * [fw.Status.INVALID_INPUT]

@@ -40,6 +40,14 @@ class OracleResult(NamedTuple):
     consistent: Array  # false if a feasible point scores lower, which proves the oracle wrong
 
 
+class Restoration(NamedTuple):
+    """The result of bringing x back into the set."""
+
+    active: ActiveSet
+    moved: Array
+    inside: Array  # false if even the projection of x lies outside; x has then not moved
+
+
 class Store:
     """Operations on an `ActiveSet`, for one set and one layout of x."""
 
@@ -50,6 +58,8 @@ class Store:
     caches_oracle = False
     # The oracle's error is only an estimate, unless the query says `certify`.
     estimates_error = False
+    # Rounding can take x out of the set by far more than its own last digits. See `restored`.
+    may_miss_faces = False
 
     @property
     def center(self) -> Array | None:
@@ -58,6 +68,10 @@ class Store:
 
     def from_point(self, x: Array) -> tuple[ActiveSet, Array]:
         """The active set of `x`, and whether `x` is known to be feasible."""
+        raise NotImplementedError
+
+    def restored(self, active: ActiveSet) -> Restoration:
+        """`active`, or that of the projection of x if rounding has taken x out of the set."""
         raise NotImplementedError
 
     def as_gradient(self, vector: Array) -> Any:

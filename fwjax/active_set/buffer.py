@@ -25,7 +25,7 @@ from fwjax._support.numerics import (
     safe_divide,
 )
 from fwjax._support.sparse import SparseMatrix
-from fwjax.active_set.base import ActiveSet, OracleResult, Store
+from fwjax.active_set.base import ActiveSet, OracleResult, Restoration, Store
 from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model
 from fwjax.sets.base import Query, Set
@@ -50,6 +50,7 @@ class BufferStore(Store):
         self.domain, self.layout = domain, layout
         self.atoms, self.shape = domain._atoms(), (1, slots)
         self.estimates_error = self.atoms.estimates_error
+        self.may_miss_faces = self.atoms.may_miss_faces
 
     def from_point(self, x: Array) -> tuple[ActiveSet, Array]:
         slots = self.shape[1]
@@ -75,6 +76,12 @@ class BufferStore(Store):
         count = jnp.sum(jnp.asarray(active.filled))  # slots fill in order
         start = _MembershipCheck(jnp.int32(1), contains(_dense_atom(active)))
         return loop(lambda state: state.all_inside & (state.slot < count), check, start).all_inside
+
+    def restored(self, active: ActiveSet) -> Restoration:
+        x = self.point(active)
+        point, inside = self.atoms.restore(self.layout.unflatten(x))
+        moved = inside & jnp.any(flatten(point) != x)
+        return Restoration(select(moved, self.from_point(flatten(point))[0], active), moved, inside)
 
     def as_gradient(self, vector: Array) -> PyTree:
         return self.layout.unflatten(vector)

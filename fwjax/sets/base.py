@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from fwjax._support.control import when
 from fwjax._support.module import Module, PyTree
 from fwjax._support.numerics import dot
 from fwjax.sets.numbering import Numbering
@@ -155,6 +156,9 @@ class Atoms:
     rank_one = False
     # Whether the error that `find` reports is only an estimate, unless the query says `certify`.
     estimates_error = False
+    # Whether a point on a face can be far smaller than that face's vertices, as with loose bounds.
+    # Their combination then misses the face by their rounding error, and needs `restore`.
+    may_miss_faces = False
 
     def __init__(self, domain: Any, known_to_minimise: bool = False) -> None:
         self.domain = domain
@@ -181,3 +185,16 @@ class Atoms:
             return jnp.all(jnp.asarray(self.domain.contains(x)))
         except NotImplementedError:
             return None
+
+    def restore(self, x: PyTree) -> tuple[PyTree, Array]:
+        """x, projected if rounding has taken it out of the set; and whether that is inside."""
+        if not self.may_miss_faces:
+            return x, jnp.bool_(True)
+        x = when(~self.domain.contains(x), self.domain.project, x)
+        return x, self.domain.contains(x)
+
+
+class LooseAtoms(Atoms):
+    """The vertices of a polyhedron whose bounds may lie far beyond the solution."""
+
+    may_miss_faces = True

@@ -11,7 +11,7 @@ from jax import Array, lax
 from fwjax._support.bracketing import ranked
 from fwjax._support.control import when
 from fwjax._support.labels import LIKE_X
-from fwjax._support.module import Condition, Number, PyTree, non_negative, require
+from fwjax._support.module import Condition, Number, PyTree, finite, non_negative, require
 from fwjax._support.numerics import epsilon, feasibility_tol, norm, safe_divide
 from fwjax.sets.algorithms.simplex_projection import (
     count_at_cap,
@@ -19,7 +19,7 @@ from fwjax.sets.algorithms.simplex_projection import (
     project_capped_simplex,
 )
 from fwjax.sets.array_set import ArraySet, full_like, joined
-from fwjax.sets.base import Metric
+from fwjax.sets.base import Atoms, LooseAtoms, Metric
 from fwjax.sets.sized import SizeDependent
 
 
@@ -47,15 +47,15 @@ def fill_between(costs: Array, total: Array, floor: Array, cap: Array) -> Array:
 
 
 class CappedSimplex(SizeDependent):
-    """{floor ≤ x ≤ cap : Σx = radius}. The floor is 0 by default, and is never negative.
+    """{floor ≤ x ≤ cap : Σx = radius}. The floor is 0 by default, and may be negative.
 
     `cap` and `floor` are numbers, or arrays that broadcast to x. The set is empty, and refused,
     unless radius lies between the sum of the floors and that of the caps.
 
     >>> fw.CappedSimplex(1.5).lmo([3, 1, 2]).tolist()
     [0.0, 1.0, 0.5]
-    >>> fw.CappedSimplex(1.0, cap=[1, 0.5, 2], floor=0.125).lmo([3, 1, 2]).tolist()
-    [0.125, 0.5, 0.375]
+    >>> fw.CappedSimplex(1.0, cap=[1, 0.5, 2], floor=-0.25).lmo([3, 1, 2]).tolist()
+    [-0.25, 0.5, 0.75]
     """
 
     radius: Number
@@ -63,10 +63,8 @@ class CappedSimplex(SizeDependent):
     floor: Any = None
 
     _axes = {"cap": LIKE_X, "floor": LIKE_X}
-    _scalars = {"radius": non_negative}
-    # With negative floors a vertex could be far larger than x. Combining such vertices would miss
-    # the sum by their rounding error.
-    _arrays = {"cap": non_negative, "floor": non_negative}
+    _scalars = {"radius": finite}
+    _arrays = {"cap": finite, "floor": finite}
     _metric = Metric.DIAGONAL
 
     @property
@@ -81,8 +79,11 @@ class CappedSimplex(SizeDependent):
         return floor, cap
 
     def _conditions(self) -> Iterable[Condition]:
-        yield from super()._conditions()
-        if self.floor is not None:
+        if self.floor is None:
+            yield non_negative("radius", self.radius)
+            yield non_negative("cap", self.cap)
+        else:
+            yield from super()._conditions()
             yield require("floor must not exceed cap", lambda a, b: a <= b, self.floor, self.cap)
 
     def _is_not_empty(self, shape: tuple[int, ...]) -> Condition:
@@ -93,22 +94,29 @@ class CappedSimplex(SizeDependent):
             return bound.sum() * (size // bound.size) if np.ndim(bound) else size * bound
 
         def is_between(radius: Any, floor: Any, cap: Any) -> Any:
-            least, most = total(floor) * (1 - tolerance), total(cap) * (1 + tolerance)
-            return (least <= radius) & (radius <= most)
+            least = total(floor) - tolerance * total(abs(floor))
+            return (least <= radius) & (radius <= total(cap) + tolerance * total(abs(cap)))
 
         message = f"radius must not exceed cap times the {size} entries of x"
         if not self._is_uniform:
             message = f"radius must lie between the sums of floor and of cap over {size} entries"
         return require(f"the set is empty: {message}", is_between, self.radius, floor, self.cap)
 
+    def _atoms(self) -> Atoms:
+        # Only a negative floor lets a vertex be far larger than x.
+        return (Atoms if self.floor is None else LooseAtoms)(self, known_to_minimise=True)
+
     def _start(self, like: PyTree) -> PyTree:
-        return self.lmo(super()._start(like))
+        zeros = super()._start(like)
+        # With negative floors, a vertex may be far larger than the solution, and cost it digits.
+        return self.lmo(zeros) if self.floor is None else self.project(zeros)
 
     def _centre(self, like: PyTree) -> PyTree:
         if self._is_uniform:
             return full_like(like, self.radius / joined(like)[0].size)
         floor, widths, spare = self._widths(joined(like)[0])
-        return full_like(like, floor + widths * safe_divide(spare, widths.sum()))
+        # The projection only removes the rounding error of the sum.
+        return self.project(full_like(like, floor + widths * safe_divide(spare, widths.sum())))
 
     def _widths(self, like: Array) -> tuple[Array, Array, Array]:
         """The floors, how far each entry can rise above its own, and how far all do together."""
@@ -124,10 +132,10 @@ class CappedSimplex(SizeDependent):
         return cap * fill(-direction, safe_divide(self.radius, cap))
 
     def _contains(self, x: Array) -> Array:
-        (floor, cap), x = self._bounds(x), x.ravel()
-        margin = feasibility_tol(x) * jnp.minimum(cap, self.radius)
+        (floor, cap), x, size = self._bounds(x), x.ravel(), jnp.sum(abs(x))
+        margin = feasibility_tol(x) * jnp.minimum(jnp.maximum(abs(floor), abs(cap)), size)
         within = jnp.all((x >= floor - margin) & (x <= cap + margin))
-        return within & (abs(x.sum() - self.radius) <= feasibility_tol(x) * self.radius)
+        return within & (abs(x.sum() - self.radius) <= feasibility_tol(x) * size)
 
     def _project(self, y: Array, steps: Array | None = None) -> Array:
         if self._is_uniform:

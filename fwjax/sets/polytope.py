@@ -21,7 +21,7 @@ from fwjax.sets.algorithms.highs import (
     program,
 )
 from fwjax.sets.array_set import ArraySet, full_like, joined, prepared
-from fwjax.sets.base import Atoms, Metric, Projection, Query
+from fwjax.sets.base import Atoms, LooseAtoms, Metric, Projection, Query
 from fwjax.sets.host import on_host
 from fwjax.sets.variable_bounds import as_bounds
 
@@ -233,7 +233,7 @@ class Polytope(ArraySet):
         return norm(on_host(call, like.ravel(), self._constraints(like.size)))
 
 
-class PolytopeAtoms(Atoms):
+class PolytopeAtoms(LooseAtoms):
     """Vertices from HiGHS, with the error that its tolerances leave."""
 
     def find(self, direction: PyTree, query: Query) -> tuple[PyTree, Array]:

@@ -149,6 +149,7 @@ class ProductAtoms(Atoms):
     def __init__(self, domain: Product) -> None:
         self.parts = [factor._atoms() for factor in domain._sets]
         self.estimates_error = any(part.estimates_error for part in self.parts)
+        self.may_miss_faces = any(part.may_miss_faces for part in self.parts)
         super().__init__(domain, all(part.known_to_minimise for part in self.parts))
 
     def find(self, direction: PyTree, query: Query) -> tuple[list, Array | float]:
@@ -169,6 +170,11 @@ class ProductAtoms(Atoms):
         pairs = zip(self.parts, self.domain._parts(x), strict=True)
         answers: list = [part.is_feasible(own) for part, own in pairs]
         return None if any(answer is None for answer in answers) else jnp.stack(answers).all()
+
+    def restore(self, x: PyTree) -> tuple[PyTree, Array]:
+        pairs = zip(self.parts, self.domain._parts(x), strict=True)
+        points, inside = zip(*(part.restore(own) for part, own in pairs), strict=True)
+        return self.domain._structure.unflatten(points), jnp.stack(inside).all()
 
 
 def _slices(sizes: list[int]) -> list[slice]:

@@ -23,6 +23,7 @@ from fwjax.methods.view import Iterate, Step, StepKind, View
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
 from fwjax.solver.restarts import Plan
+from fwjax.solver.restoration import restored
 from fwjax.solver.state import RUNNING, Evaluation, SolverState
 from fwjax.solver.stopping import Limits, status_of
 
@@ -201,8 +202,10 @@ class Driver:
         changes["check_rounding"] = progress.may_be_stalling(self.plan.method)
 
         looks_finished = status != RUNNING
-        # A full buffer merges two atoms to make room, which moves x by rounding, and not its image.
-        drift = jnp.maximum(drift, looks_finished & merged_atoms)
+        old, status, projected = restored(problem.store, old, status)
+        # That projection moves x and not its image. So does, by rounding, a full buffer that
+        # merges two atoms to make room.
+        drift = jnp.maximum(drift, looks_finished & (projected | merged_atoms))
         ends = looks_finished & evaluation.gap_is_proven & (drift == 0)
         pauses = ~ends & (looks_finished | (drift > MAX_DRIFT))
         # After a pause the same iterate is evaluated again, so this evaluation must not count.

@@ -76,6 +76,7 @@ def first_state(problem: Problem, method: Method, start: Start, valid: Array) ->
         steps=jnp.int32(0),
         total_steps=jnp.int32(0),
         oracle_calls=oracle_calls,
+        restorations=jnp.int32(0),
         status=jnp.where(valid, RUNNING, int(Status.INVALID_INPUT)).astype(jnp.int32),
         stepping=jnp.bool_(False),
         certify=jnp.bool_(False),

@@ -87,6 +87,7 @@ class SolverState(Record):
     steps: Array
     total_steps: Array  # with those of an earlier run that this one continues
     oracle_calls: Array
+    restorations: Array  # how often x has been projected back on the set
 
     status: Array
     stepping: Array  # a step follows; if not, the run has ended or waits for a recomputed image

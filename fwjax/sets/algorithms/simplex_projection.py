@@ -116,7 +116,7 @@ def project_capped_simplex(
 def project_between(
     y: Array, total: Array, floor: Array, cap: Array, steps: Array | None = None
 ) -> Array:
-    """Project a vector on {floor ≤ x ≤ cap : Σx = total}, for bounds of any size from 0 up."""
+    """Project a vector on {floor ≤ x ≤ cap : Σx = total}, for bounds of any sign and size."""
     bounds = lax.stop_gradient((total, floor, cap))
     if steps is None:
         # Measure y from its entry nearest to τ, which is then no further from τ than x is from 0.
@@ -164,7 +164,9 @@ def _face_at_any_scale(y: Array, total: Array, floor: Number, cap: Array, steps:
     shifted = y - steps * _multiplier(y, total, floor, cap, steps)
     # An entry within rounding of a bound counts as being at that bound.
     eps = epsilon(y)
-    inner = (shifted > floor + 4 * eps * (abs(y) + floor)) & (shifted < cap - 4 * eps * cap)
+    inner = (shifted > floor + 4 * eps * (abs(y) + abs(floor))) & (
+        shifted < cap - 4 * eps * abs(cap)
+    )
     capped = ~inner & ~(shifted < floor / 2 + cap / 2)
     # At a vertex, free the next entry to leave its cap or, if none can, its floor.
     can_fall, can_rise = capped & (floor < cap), ~capped & (floor < cap)

@@ -188,8 +188,9 @@ def test_memory_does_not_grow_with_the_steps_and_a_plain_solve_pays_nothing():
         objective = fw.LeastSquares(jnp.eye(3), b)
         return fw.minimize(objective, fw.L2Ball(1.0), method=fw.FrankWolfe(), max_steps=steps).x[0]
 
+    jax.clear_caches()  # a cached trace keeps the source locations of whoever made it first
+    plain = jax.jit(solve).lower(THETA, 10).as_text(debug_info=True)
     few, many = (jax.jit(jax.grad(solve), static_argnums=1).lower(THETA, n) for n in (10, 10**8))
     assert few.as_text().replace("<10>", "") == many.as_text().replace("<100000000>", "")
-    plain = jax.jit(solve).lower(THETA, 10).as_text(debug_info=True)
     assert "fwjax/autodiff/" in many.as_text(debug_info=True) and "fwjax/autodiff/" not in plain
     assert plain.count("stablehlo.while") < many.as_text().count("stablehlo.while")

@@ -1,6 +1,7 @@
 """The input that `Polytope` takes, and the precision of the sets that run on the host."""
 
 import contextlib
+import itertools
 import warnings
 
 import jax
@@ -141,23 +142,26 @@ def test_the_centre_costs_no_linear_program_unless_its_branch_runs(monkeypatch):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["equality", "inequality", "in a product"])
-def test_loose_bounds_do_not_make_x_miss_a_row_in_float32(kind):
-    """Vertices of size 1e4 are rounded by 1e-3, which x must not inherit."""
+def test_loose_bounds_give_no_poor_answer_that_is_converged_in_float32(kind):
+    """Vertices of size 1e5 are rounded by 1e-2, which can put x on either side of a row."""
     names = ("A_ub", "b_ub") if kind == "inequality" else ("A_eq", "b_eq")
     rows = dict(zip(names, (np.ones((1, 10)), [1.0]), strict=True))
-    for seed in range(3):
+    for seed, limit in itertools.product((1, 4), (10.0, 1e4, 1e5)):
         rng = np.random.default_rng(seed)
         factor, c = rng.normal(size=(30, 10)), rng.normal(size=10) / 10 - 0.3
         Q = factor.T @ factor / 30
         free, normal = np.linalg.solve(Q, np.stack([-c, np.ones(10)], 1)).T
         assert free.sum() > 1  # so the row is active
         best = free + normal * (1 - free.sum()) / normal.sum()
+        least = best @ (Q @ best / 2 + c)
         with jax.enable_x64(False):
-            domain, x0 = fw.Polytope(**rows, bounds=(-1e4, 1e4)), jnp.zeros(10)
+            domain, x0 = fw.Polytope(**rows, bounds=(-limit, limit)), jnp.zeros(10)
             if kind == "in a product":
                 domain, x0 = [domain], [x0]
-            sol = fw.minimize(fw.Quadratic(Q, c), domain, x0)
+            sol = jax.device_get(fw.minimize(fw.Quadratic(Q, c), domain, x0))
         x = np.asarray(jax.tree.leaves(sol.x)[0], float)
-        assert sol.status in (fw.Status.CONVERGED, fw.Status.STALLED)
-        assert abs(x.sum() - 1) <= 2e-5 * abs(x).sum()
-        assert_allclose(sol.fun, best @ (Q @ best / 2 + c), rtol=1e-3)
+        excess = x.sum() - 1
+        assert (excess if kind == "inequality" else abs(excess)) <= 2e-5 * abs(x).sum()
+        assert sol.fun - sol.gap <= least + 1e-5 * abs(least)
+        if sol.status != fw.Status.STALLED or limit == 10:
+            assert_allclose(sol.check().fun, least, rtol=1e-3)

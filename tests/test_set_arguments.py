@@ -60,7 +60,9 @@ def test_loose_floors_and_caps_keep_the_budget_in_float32():
     best = np.linalg.solve(covariance, np.ones(20))
     for limit in (10.0, 1e3, 1e6):
         with jax.enable_x64(False):
-            sol = fw.minimize(fw.Quadratic(covariance), fw.CappedSimplex(1, limit, -limit)).check()
+            sol = fw.minimize(fw.Quadratic(covariance), fw.CappedSimplex(1, limit, -limit))
+        # Float32 cannot certify a small gap over vertices that are far larger than x.
+        assert sol.converged or (limit > 10 and sol.status == fw.Status.STALLED)
         assert_allclose(np.sum(np.asarray(sol.x, float)), 1, rtol=1e-5)
         assert_allclose(sol.fun, 0.5 / best.sum(), rtol=1e-3)
 

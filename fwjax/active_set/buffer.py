@@ -121,13 +121,27 @@ class BufferStore(Store):
             )
         if self.atoms.estimates_error:  # a mere estimate of the error proves nothing
             consistent |= ~query.certify
-        return OracleResult(active, scores, slot[None], jnp.maximum(error - excess, 0), consistent)
+        error = self._with_score_rounding(jnp.maximum(error - excess, 0), active, gradient, atom)
+        return OracleResult(active, scores, slot[None], error, consistent)
 
     def best_point(self, active: ActiveSet, costs: Array, query: Query) -> tuple[Array, Array]:
         """The oracle's answer to flat `costs` as a flat point, not stored; and its error."""
         hint = self._atom(active, jnp.asarray(active.newest))
         atom, error = self._find(self.as_gradient(costs), query._replace(hint=hint))
-        return self._expand(atom), error
+        return self._expand(atom), self._with_score_rounding(error, active, costs, atom)
+
+    def _with_score_rounding(
+        self, error: Array, active: ActiveSet, gradient: Any, atom: PyTree
+    ) -> Array:
+        """The oracle's `error`, plus the rounding error of a score whose atom is far larger than x.
+
+        That could hide a true gap. As much as `contains` forgives at x itself is left out.
+        """
+        if not self.may_miss_faces:
+            return error
+        slopes, x = abs(flatten(gradient)), self.point(active)
+        rounding = 2 * epsilon(x) * abs(self._expand(atom)) - feasibility_tol(x) * abs(x)
+        return error + jnp.maximum(dot(slopes, rounding), 0)
 
     def _find(self, gradient: Any, query: Query) -> tuple[PyTree, Array]:
         """Call the oracle, but never on NaN, which could hang it, nor on a zero direction."""

@@ -106,6 +106,8 @@ def _least_gap_by_oracle(
             search.gradient - 1.5 * violation * correction, lowest, gradient + errors
         )
         is_hopeless = dot(gradient, normal) - jnp.sum(abs(scaled)) > target
+        if store.may_miss_faces:  # the oracle's error is then rounding, which no search removes
+            is_hopeless |= oracle_error > target
         calls = search.oracle_calls + 1
         running = (gap > target) & ~is_hopeless & (calls < MAX_ORACLE_CALLS)
         return _GradientSearch(relaxed, gap, calls, running)

@@ -135,7 +135,8 @@ class BufferStore(Store):
     ) -> Array:
         """The oracle's `error`, plus the rounding error of a score whose atom is far larger than x.
 
-        That could hide a true gap. As much as `contains` forgives at x itself is left out.
+        That rounding could hide a true gap. The part of it that lies within the feasibility
+        tolerance of x is not counted, so an atom of about the size of x adds nothing.
         """
         if not self.may_miss_faces:
             return error

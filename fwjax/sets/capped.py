@@ -103,7 +103,7 @@ class CappedSimplex(SizeDependent):
         return require(f"the set is empty: {message}", is_between, self.radius, floor, self.cap)
 
     def _atoms(self) -> Atoms:
-        # Only a negative floor lets a vertex be far larger than x.
+        # A negative floor lets a vertex be far larger than x. A traced floor's sign is not known.
         return (Atoms if self.floor is None else LooseAtoms)(self, known_to_minimise=True)
 
     def _start(self, like: PyTree) -> PyTree:

@@ -23,7 +23,7 @@ from fwjax.methods.view import Iterate, Step, StepKind, View
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
 from fwjax.solver.restarts import Plan
-from fwjax.solver.restoration import restored
+from fwjax.solver.restoration import restore_feasibility
 from fwjax.solver.state import RUNNING, Evaluation, SolverState
 from fwjax.solver.stopping import Limits, status_of
 
@@ -202,7 +202,7 @@ class Driver:
         changes["check_rounding"] = progress.may_be_stalling(self.plan.method)
 
         looks_finished = status != RUNNING
-        old, status, projected = restored(problem.store, old, status)
+        old, status, projected = restore_feasibility(problem.store, old, status)
         # That projection moves x and not its image. So does, by rounding, a full buffer that
         # merges two atoms to make room.
         drift = jnp.maximum(drift, looks_finished & (projected | merged_atoms))

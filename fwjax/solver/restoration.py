@@ -16,7 +16,9 @@ from fwjax.solver.stopping import Status
 MAX_FRESH_STARTS = 2  # x may leave the set again and again, and the run must still stall
 
 
-def restored(store: Store, state: SolverState, status: Array) -> tuple[SolverState, Array, Array]:
+def restore_feasibility(
+    store: Store, state: SolverState, status: Array
+) -> tuple[SolverState, Array, Array]:
     """The state and the `status` that it calls for after restoration, and whether x has moved."""
     if not store.may_miss_faces:
         return state, status, jnp.bool_(False)

@@ -25,6 +25,14 @@ def distance(x: jax.Array, point: jax.Array) -> jax.Array:
     return 0.5 * jnp.sum((x - point) ** 2)
 
 
+def mixture(x: jax.Array, likelihoods: jax.Array) -> jax.Array:
+    return -jnp.mean(jnp.log(likelihoods @ x))
+
+
+def design(x: jax.Array, points: jax.Array) -> jax.Array:
+    return -jnp.linalg.slogdet(points.T * x @ points)[1]
+
+
 def with_derivatives(layer: Callable) -> Callable:
     """The jitted forward and backward pass of `layer(Q, c, tolerance)`."""
 

@@ -10,6 +10,7 @@ from scipy import sparse
 
 import fwjax as fw
 from benchmarks import losses
+from benchmarks.bounded import Design, LimitedFrontier, Mixture, OnKSparse, OnPolytope, Unmixing
 from benchmarks.problems import (
     POWER,
     Completion,
@@ -62,6 +63,59 @@ def _frontier(problem: Frontier) -> Run:
     return partial(solve, *on_device(problem.Q, problem.mean, problem.tradeoffs))
 
 
+def _polytope(problem: OnPolytope) -> Callable[[], Any]:
+    """What builds the set."""
+    rows, totals, equal = problem.rows, problem.totals, problem.equal
+    inequalities = (rows[~equal], totals[~equal]) if not equal.all() else (None, None)
+    bounds = problem.lower, problem.upper
+    return partial(fw.Polytope, *inequalities, rows[equal], totals[equal], bounds)
+
+
+def _polytope_qp(problem: OnPolytope) -> Run:
+    (Q, c), build = on_device(problem.Q, problem.c), _polytope(problem)
+    return lambda rtol: fw.minimize(fw.Quadratic(Q, c), build(), rtol=rtol).x
+
+
+def _limited_frontier(problem: LimitedFrontier) -> Run:
+    @jax.jit
+    def solve(domain: Any, Q: Any, mean: Any, tradeoffs: Any, rtol: float) -> jax.Array:
+        def portfolio(tradeoff: jax.Array) -> jax.Array:
+            return fw.minimize(fw.Quadratic(Q, -tradeoff * mean), domain, rtol=rtol).x
+
+        return jax.vmap(portfolio)(tradeoffs)
+
+    data, build = on_device(problem.Q, problem.mean, problem.tradeoffs), _polytope(problem)
+    if problem.equal.all():
+        build = partial(fw.CappedSimplex, 1.0, float(problem.upper[0]))
+    return lambda rtol: solve(build(), *data, rtol)
+
+
+def _k_sparse(problem: OnKSparse) -> Run:
+    Q, c = on_device(problem.Q, problem.c)
+    return lambda rtol: fw.minimize(fw.Quadratic(Q, c), fw.KSparse(1, problem.k), rtol=rtol).x
+
+
+def _unmixing(problem: Unmixing) -> Run:
+    def solve(A: jax.Array, b: jax.Array, rtol: float) -> jax.Array:
+        return fw.minimize(fw.LeastSquares(A, b), fw.Simplex(), rtol=rtol).x
+
+    return partial(jax.jit(jax.vmap(solve, (None, 0, None))), *on_device(problem.A, problem.b))
+
+
+def _from_uniform(fun: Callable, data: Any, size: int) -> Run:
+    """The tolerance is the gap itself."""
+    data, x0 = on_device(data, jnp.full(size, 1 / size))
+    return lambda gap: fw.minimize(fun, fw.Simplex(), x0, args=(data,), rtol=0, atol=gap).x
+
+
+def _mixture(problem: Mixture) -> Run:
+    return _from_uniform(losses.mixture, problem.likelihoods, problem.likelihoods.shape[1])
+
+
+def _design(problem: Design) -> Run:
+    return _from_uniform(losses.design, problem.points, len(problem.points))
+
+
 def _layer_forward(problem: OnSimplices) -> Run:
     return partial(jax.jit(jax.vmap(_simplex_qp, (0, 0, None))), *on_device(problem.Q, problem.c))
 
@@ -103,6 +157,13 @@ PLAIN_FUNCTION = _solver(_plain_function)
 HIDDEN_FUNCTION = _solver(partial(_plain_function, loss=losses.hidden_squares))
 SIMPLICES = _solver(_simplices)
 FRONTIER = _solver(_frontier)
+LIMITED_FRONTIER = _solver(_limited_frontier)
+POLYTOPE_QP = _solver(_polytope_qp)
+SVM = _solver(_polytope_qp, 1e-6)
+K_SPARSE = _solver(_k_sparse, OnKSparse.accuracy)
+UNMIXING = _solver(_unmixing)
+MIXTURE = _solver(_mixture)
+DESIGN = _solver(_design, Design.accuracy)
 LAYER = _solver(_layer)
 LAYER_FORWARD = _solver(_layer_forward)
 COMPLETION = _solver(_completion, Completion.accuracy)

@@ -11,7 +11,18 @@ import jax
 
 from benchmarks.timing import CALLS, CLOSE, LONG_CALL, ROUNDS, Failure, TimedOut, Timing
 
-PEER_PACKAGES = ["celer", "clarabel", "copt", "jaxopt", "osqp", "qpax", "skglm", "spgl1"]
+PEER_PACKAGES = [
+    "celer",
+    "clarabel",
+    "copt",
+    "cvxcla",
+    "daqp",
+    "jaxopt",
+    "osqp",
+    "qpax",
+    "skglm",
+    "spgl1",
+]
 METHOD = f"""\
 Times are medians of {CALLS} warm calls in float64, each solver in a fresh process. If a peer
 took under {LONG_CALL / 2:g} s, fwjax and the peers within {CLOSE} times the fastest then take
@@ -20,7 +31,8 @@ turns in one process for {ROUNDS} such rounds, and each reports its median round
 A peer that timed out ran past the limit shown on the way to its tolerance.
 
 An answer must be feasible, with a gap, recomputed in NumPy, of at most 1e-8 of the gap at the
-origin (balls) or the first vertex (simplices). Each peer runs at the loosest power of ten that
+origin (balls) or the first vertex (other sets), unless its row says otherwise.
+Each peer runs at the loosest power of ten that
 passes. It gets for free its preferred layout, the matching penalty, a rescaling of its answer
 onto the set and, where it says "exact step", the Lipschitz constant. Ratio is the fastest
 peer's time over ours."""

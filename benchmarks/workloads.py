@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks import datasets, ours
-from benchmarks.peers import conic, first_order, penalised
+from benchmarks import bounded, datasets, ours
+from benchmarks.peers import active_set, baselines, conic, first_order, penalised
 from benchmarks.problems import Completion, Frontier, Layer, OnL1Ball, OnSimplices, Problem
 from benchmarks.timing import Solver
 
@@ -51,8 +51,8 @@ _LOGISTIC = [penalised.LIBLINEAR, penalised.CELER, penalised.SKGLM]
 _SPARSE_LOGISTIC = [penalised.LIBLINEAR_SPARSE, penalised.SKGLM_SPARSE, penalised.CELER_SPARSE]
 _COPT = [first_order.COPT_PROJECTED, first_order.COPT_PAIRWISE]
 _GENERAL = [first_order.JAXOPT_PLAIN, first_order.JAXOPT, *_COPT]
-_SIMPLEX_QP = [conic.OSQP_POLISHED, conic.OSQP, conic.CLARABEL_SIMPLICES]
-_FRONTIER = [*_SIMPLEX_QP, conic.QPAX, first_order.JAXOPT_SIMPLICES]
+_QP = [conic.OSQP_POLISHED, conic.OSQP, conic.CLARABEL_QP]
+_FRONTIER = [active_set.DAQP, active_set.CVXCLA]
 
 
 def _synthetic(
@@ -68,7 +68,17 @@ def _synthetic(
 
 def _frontier(number: int, target: float) -> Workload:
     description = f"OR-Library port{number}, 1,024 trade-offs from 1e-3 to 1 in one `vmap`"
-    return Workload(description, partial(frontier, number), ours.FRONTIER, _FRONTIER, target, 10)
+    return Workload(description, partial(frontier, number), ours.FRONTIER, _FRONTIER, target)
+
+
+def _limited_frontier(limits: str, target: float, *arguments: Any) -> Workload:
+    build = partial(bounded.limited_frontier, *arguments)
+    return Workload(limits, build, ours.LIMITED_FRONTIER, _FRONTIER, target)
+
+
+def _polytope_qp(name: str) -> Workload:
+    build, peers = partial(bounded.maros_meszaros, name), [conic.CLARABEL_QP, *_QP[:2]]
+    return Workload(f"{name}, on a `Polytope`", build, ours.POLYTOPE_QP, peers, 0.3)
 
 
 WORKLOADS = {
@@ -101,11 +111,62 @@ WORKLOADS = {
         "video co-localisation, a quadratic on 33 simplices of 20",
         lambda: OnSimplices(*datasets.video(), blocks=33),
         ours.SIMPLICES,
-        [first_order.JAXOPT_SIMPLICES, first_order.JAXOPT_SIMPLICES_PLAIN, *_SIMPLEX_QP],
+        [first_order.JAXOPT_SIMPLICES, first_order.JAXOPT_SIMPLICES_PLAIN, *_QP],
         target=2,
     ),
-    "frontier-85": _frontier(2, target=30),
-    "frontier-225": _frontier(5, target=150),
+    "frontier-85": _frontier(2, target=1.5),
+    "frontier-225": _frontier(5, target=1),
+    "capped-85": _limited_frontier("frontier-85 on `CappedSimplex(1, 0.05)`", 0.5, 2, 0.05),
+    "capped-225": _limited_frontier("frontier-225 on `CappedSimplex(1, 0.05)`", 1, 5, 0.05),
+    "sectors": _limited_frontier(
+        "frontier-85 on a `Polytope`: caps of 0.1, and at most 0.25 in each of five blocks",
+        *(0.3, 2, 0.1, 5),
+    ),
+    "unmixing": Workload(
+        "least squares on the simplex, 200 by 12, for 20,000 right-hand sides in one `vmap`",
+        bounded.unmixing,
+        ours.UNMIXING,
+        [active_set.DAQP, active_set.NNLS],
+        target=1.5,
+    ),
+    "codes": Workload(
+        "the same for 20,000 noisy digits, with 100 other digits as the columns",
+        bounded.codes,
+        ours.UNMIXING,
+        [active_set.NNLS],
+        target=5,
+    ),
+    "svm": Workload(
+        "the dual of an RBF-kernel SVM on 2,000 samples at C = 1, on a `Polytope`, to 1e-6",
+        bounded.svm,
+        ours.SVM,
+        [active_set.SVC],
+        target=1,
+    ),
+    "k-sparse": Workload(
+        "a quadratic in 1,000 variables on `KSparse(1, 100)`, to 1e-6",
+        bounded.k_sparse,
+        ours.K_SPARSE,
+        [first_order.JAXOPT_K_SPARSE_PLAIN, first_order.JAXOPT_K_SPARSE],
+        target=1.5,
+    ),
+    "mixture": Workload(
+        "the likelihood of 20,000 draws in 200 weights, from equal weights to a gap of 1e-8",
+        bounded.mixture,
+        ours.MIXTURE,
+        [baselines.CONSTRAINED_NEWTON],
+        target=1.5,
+    ),
+    "design": Workload(
+        "D-optimal design on 5,000 points in 20 dimensions, from equal weights to a gap of 2e-5",
+        bounded.design,
+        ours.DESIGN,
+        [baselines.WOLFE_ATWOOD],
+        target=2,
+    ),
+    "polytope-qp-small": _polytope_qp("CVXQP2_S"),
+    "polytope-qp-tall": _polytope_qp("DUALC1"),
+    "polytope-qp-large": _polytope_qp("CVXQP1_M"),
     "plain-function": Workload(
         "lasso-small written as a plain `def`",
         partial(lasso, 200, 500, 50, 20),

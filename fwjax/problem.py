@@ -8,12 +8,13 @@ import jax
 from fwjax._support.checksum import checksum
 from fwjax._support.control import when
 from fwjax._support.layout import Layout
-from fwjax.active_set.base import Store
+from fwjax.active_set.base import ActiveSet, Store
 from fwjax.active_set.buffer import BufferStore, atom_shapes
 from fwjax.active_set.numbered import NumberedStore
+from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model
-from fwjax.sets.base import Set
+from fwjax.sets.base import OpenEnds, Set
 
 MAX_SLOTS = 128
 BUFFER_ELEMENTS = 2**22  # how many numbers a buffer's atoms, or their images, may take
@@ -28,23 +29,49 @@ class Problem:
     layout: Layout
     store: Store
     checksum: jax.Array  # of the set
+    # The kind of active set that a `Solution` holds, which stored files fix. Usually it is `store`.
+    stored_as: Store
 
     @classmethod
-    def of(cls, model: Model, domain: Set, layout: Layout, keep_atoms: bool) -> "Problem":
+    def of(
+        cls, model: Model, domain: Set, layout: Layout, keep_atoms: bool, corrective: bool
+    ) -> "Problem":
+        """The problem for a method that may `keep_atoms`, and that may be the `corrective` one."""
         numbering, prepared = domain._numbering(layout.zeros()), model.prepared()
-        store: Store
-        if numbering is not None:
-            store = NumberedStore(numbering, layout)
-        elif not keep_atoms:
-            store = BufferStore(domain, layout, 2)  # x itself and the oracle's answer
-        else:
-            slots = _slots(model, domain, layout)
-            store = BufferStore(domain, layout, slots)
-            # A prepared model has cheaper steps, but its images may be larger. If they would leave
-            # space for fewer atoms, the extra atoms save more time than the cheaper steps.
-            if _slots(prepared, domain, layout) < slots:
-                prepared = model
-        return cls(prepared, domain, layout, store, checksum(domain))
+        slots = _slots(model, domain, layout) if numbering is None and keep_atoms else 2
+        stored_as = _with_atoms(domain, layout, slots)
+        # Numbered weights suit simplices and ℓ1 balls, however many there are.
+        on_simplices = numbering is not None and not numbering.stores_point
+        polyhedron = None
+        if corrective and model.facts.has_hessian and not on_simplices:
+            polyhedron = domain._polyhedron(layout.zeros())
+        store = stored_as if polyhedron is None else PolyhedralStore(domain, polyhedron, layout)
+        # A prepared model has cheaper steps, but its images may be larger. If they would leave
+        # space for fewer atoms in a buffer, the extra atoms save more time than the cheaper steps.
+        if isinstance(store, BufferStore) and _slots(prepared, domain, layout) < slots:
+            prepared = model
+        return cls(prepared, domain, layout, store, checksum(domain), stored_as)
+
+    @property
+    def open_ends(self) -> OpenEnds | None:
+        return self.domain._open_ends(self.layout.zeros())
+
+    def within(self, x: jax.Array, reach: jax.Array | None) -> "Problem":
+        """This problem with each infinite bound moved to the distance `reach` from x."""
+        if reach is None:
+            return self
+        layout = self.layout
+        domain = self.domain._within(layout.unflatten(x), layout.unflatten(reach))
+        store = _with_atoms(domain, layout, self.store.shape[1])
+        if isinstance(self.store, PolyhedralStore):
+            store = self.store.within(domain, x, reach)
+        return dataclasses.replace(self, domain=domain, store=store)
+
+    def to_stored(self, active: ActiveSet) -> ActiveSet:
+        """`active` in the form that a `Solution` holds."""
+        if self.store is self.stored_as:
+            return active
+        return self.stored_as.from_point(self.store.point(active))[0]
 
     def zero_image(self) -> Image:
         shapes = jax.eval_shape(self.model.image_of, self.layout.vector())
@@ -57,6 +84,16 @@ class Problem:
     @property
     def image_size(self) -> int:
         return _image_size(self.model, self.layout)
+
+
+def _with_atoms(domain: Set, layout: Layout, slots: int) -> Store:
+    """Numbered weights if the set has them, else a buffer. Two slots hold x and one vertex."""
+    numbering = domain._numbering(layout.zeros())
+    return (
+        BufferStore(domain, layout, slots)
+        if numbering is None
+        else NumberedStore(numbering, layout)
+    )
 
 
 def _elements(shapes: object) -> int:

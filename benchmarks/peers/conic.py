@@ -9,24 +9,37 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks import losses
+from benchmarks.bounded import OnPolytope
 from benchmarks.problems import POWER, Layer, OnL1Ball, OnSimplices
 from benchmarks.timing import Run, Solver, on_device
 
 
-def _simplex_matrices(problem: OnSimplices) -> tuple[Any, Any, np.ndarray]:
-    """Q's upper triangle, and M and h: `h - M x` is zero for each block, then is x."""
-    n, blocks = len(problem.Q), problem.blocks
-    sums = sparse.kron(sparse.eye(blocks), np.ones((1, n // blocks)))
-    M = sparse.vstack([sums, -sparse.eye(n)], "csc")
+def _matrices(problem: OnSimplices | OnPolytope) -> tuple[Any, Any, np.ndarray, int]:
+    """Q's upper triangle, M, h and a count: `h - M x` is zero in so many rows, then at least 0."""
+    eye = sparse.eye(n := len(problem.Q))
+    if isinstance(problem, OnSimplices):
+        count = problem.blocks
+        parts = [sparse.kron(sparse.eye(count), np.ones((1, n // count))), -eye]
+        h = np.r_[np.ones(count), np.zeros(n)]
+    else:
+        count, order = problem.equal.sum(), np.argsort(~problem.equal)
+        parts = [sparse.csr_matrix(problem.rows[order]), -eye, eye]
+        h = np.r_[problem.totals[order], -problem.lower, problem.upper]
+    M = sparse.vstack(parts, "csc")
     M.eliminate_zeros()
-    return sparse.csc_matrix(np.triu(problem.Q)), M, np.r_[np.ones(blocks), np.zeros(n)]
+    return sparse.csc_matrix(np.triu(problem.Q)), M, h, count
 
 
-def _osqp(problem: OnSimplices, polishing: bool) -> Run:
+def _osqp(problem: OnSimplices | OnPolytope, polishing: bool) -> Run:
     import osqp
 
-    P, M, upper = _simplex_matrices(problem)
-    lower, costs = np.where(upper == 1, 1, -np.inf), np.atleast_2d(problem.c)
+    P, M, upper, equalities = _matrices(problem)
+    lower = np.where(np.arange(len(upper)) < equalities, upper, -np.inf)
+    costs = np.atleast_2d(problem.c)
+    if isinstance(problem, OnPolytope):  # OSQP takes both of a variable's bounds in one row.
+        n = len(problem.Q)
+        lower[-2 * n : -n] = -problem.upper
+        M, lower, upper = M[:-n], lower[:-n], upper[:-n]
 
     def run(tol: float) -> np.ndarray:
         solver = osqp.OSQP()
@@ -50,11 +63,11 @@ def _clarabel_settings(tol: float) -> Any:
     return settings
 
 
-def _clarabel_simplices(problem: OnSimplices) -> Run:
+def _clarabel_qp(problem: OnSimplices | OnPolytope) -> Run:
     import clarabel
 
-    P, M, h = _simplex_matrices(problem)
-    cones = [clarabel.ZeroConeT(problem.blocks), clarabel.NonnegativeConeT(len(problem.Q))]
+    P, M, h, equalities = _matrices(problem)
+    cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(h) - equalities)]
     costs = np.atleast_2d(problem.c)
 
     def run(tol: float) -> np.ndarray:
@@ -110,6 +123,6 @@ def _qpax(problem: OnSimplices) -> Run:
 
 OSQP = Solver("OSQP", partial(_osqp, polishing=False), guess=1e-9)
 OSQP_POLISHED = Solver("OSQP, polished", partial(_osqp, polishing=True))
-CLARABEL_SIMPLICES = Solver("Clarabel", _clarabel_simplices, guess=1e-9)
+CLARABEL_QP = Solver("Clarabel", _clarabel_qp, guess=1e-9)
 CLARABEL_BALL = Solver("Clarabel", _clarabel_ball, guess=1e-7)
 QPAX = Solver("qpax", _qpax, guess=1e-8, jitted=True)

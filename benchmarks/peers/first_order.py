@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import losses
+from benchmarks.bounded import OnKSparse
 from benchmarks.problems import Completion, Layer, OnL1Ball, OnSimplices
 from benchmarks.timing import DECADES, Run, Solver, on_device
 
@@ -55,6 +56,35 @@ def _jaxopt_simplices(problem: OnSimplices, momentum: bool = True) -> Run:
     if isinstance(problem, Layer):
         return partial(losses.with_derivatives(solve), *on_device(problem.cotangent), *data)
     return partial(jax.jit(solve), *data)
+
+
+def _jaxopt_k_sparse(problem: OnKSparse, momentum: bool = True) -> Run:
+    import jaxopt
+
+    step = float(1 / np.linalg.eigvalsh(problem.Q).max())
+
+    def value_and_gradient(x: jax.Array, Q: jax.Array, c: jax.Array) -> tuple:
+        product = x @ Q
+        return x @ (product / 2 + c), product + c
+
+    def project(y: jax.Array, _: None) -> jax.Array:
+        """JAXopt has no such projection, so bisect on the amount by which the entries shrink."""
+
+        def halve(_: int, ends: tuple) -> tuple:
+            middle = (ends[0] + ends[1]) / 2
+            too_long = jnp.clip(abs(y) - middle, 0, 1).sum() > problem.k
+            return jnp.where(too_long, middle, ends[0]), jnp.where(too_long, ends[1], middle)
+
+        shrinkage = jax.lax.fori_loop(0, 40, halve, (0.0, abs(y).max()))[1]
+        return jnp.sign(y) * jnp.clip(abs(y) - shrinkage, 0, 1)
+
+    @jax.jit
+    def solve(Q: jax.Array, c: jax.Array, tol: float) -> jax.Array:
+        options = {"stepsize": step, "maxiter": MANY, "tol": tol, "acceleration": momentum}
+        solver = jaxopt.ProjectedGradient(value_and_gradient, project, True, **options)
+        return solver.run(jnp.zeros_like(c), None, Q, c).params
+
+    return partial(solve, *on_device(problem.Q, problem.c))
 
 
 def _import_copt() -> Any:
@@ -132,6 +162,8 @@ JAXOPT_PLAIN = _jaxopt(", no momentum", _jaxopt_ball, momentum=False)
 JAXOPT_EXACT = _jaxopt(", exact step", _jaxopt_ball, exact_step=True)
 JAXOPT_SIMPLICES = _jaxopt(", exact step", _jaxopt_simplices)
 JAXOPT_SIMPLICES_PLAIN = _jaxopt(", exact step, no momentum", _jaxopt_simplices, momentum=False)
+JAXOPT_K_SPARSE = _jaxopt(", exact step", _jaxopt_k_sparse)
+JAXOPT_K_SPARSE_PLAIN = _jaxopt(", exact step, no momentum", _jaxopt_k_sparse, momentum=False)
 COPT_PROJECTED = Solver("copt, projected gradient", _copt_projected, guess=1e-4)
 COPT_PAIRWISE = Solver("copt, pairwise", _copt_pairwise, guess=1e-7)
 # Its tolerance is the judge's own measure, so no looser one can pass.

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax._support.control import repeat
+from fwjax._support.control import loop, repeat
+from fwjax._support.numerics import fused_reduce
 
 Test = Callable[[Array], Array]
 
@@ -50,6 +51,44 @@ def ranked(values: Array, rank: Array) -> Array:
     # XLA sorts slowly on CPUs, so bisect on the number of entries above a trial value.
     keys = _to_key(values)
     return _largest(lambda key: jnp.sum(keys >= key, dtype=jnp.int32) > rank, values.dtype)
+
+
+class _Quantile(NamedTuple):
+    low: Array  # the quantile is one of the values from `low` to `high`
+    high: Array
+    weight_below: Array  # of the values below `low`
+
+
+def weighted_quantile(
+    values: Array, weights: Array, counted: Array, total: Array
+) -> tuple[Array, Array]:
+    """The least value up to which the weights reach `total`, and the weight of those below it.
+
+    Only the `counted` values take part. If their weights fall short, the result is the largest.
+    """
+
+    def halve(last: _Quantile) -> _Quantile:
+        low, high = _to_key(last.low), _to_key(last.high)
+        is_below = values <= _from_key(low + (high - low) // 2, values.dtype)
+        weight, next_above, minus_next_below = fused_reduce(
+            sums=(jnp.where(counted & is_below, weights, 0),),
+            minima=(
+                jnp.where(counted & ~is_below, values, last.high),
+                -jnp.where(counted & is_below, values, last.low),
+            ),
+        )
+        return _Quantile(
+            jnp.where(weight < total, next_above, last.low),
+            jnp.where(weight < total, last.high, -minus_next_below),
+            jnp.where(weight < total, weight, last.weight_below),
+        )
+
+    least, minus_largest = fused_reduce(
+        minima=(jnp.where(counted, values, jnp.inf), jnp.where(counted, -values, jnp.inf))
+    )
+    start = _Quantile(least, -minus_largest, jnp.zeros_like(total))
+    end = loop(lambda state: state.low < state.high, halve, start)
+    return end.low, end.weight_below
 
 
 # A float's key is an unsigned integer of the same width, such that keys are ordered as their floats

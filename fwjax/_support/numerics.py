@@ -82,6 +82,14 @@ def finite_or_zero(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
+def power_of_two(values: Array) -> Array:
+    """The largest power of two up to `values`, by which division is exact; 1 for 0."""
+    kind = jnp.finfo(values.dtype)
+    bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{kind.bits}"))
+    power = lax.bitcast_convert_type(bits >> kind.nmant << kind.nmant, values.dtype)
+    return jnp.where(power > 0, power, 1)
+
+
 def unit_scale(values: Array) -> Array:
     """`values` divided by their largest magnitude, so that squares neither overflow nor vanish."""
     return safe_divide(values, jnp.max(jnp.abs(values)))

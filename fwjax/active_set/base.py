@@ -66,6 +66,10 @@ class Store:
         """The point from which `images` measures the atoms, where that is not the origin."""
         return None if self.numbering is None else self.numbering.center
 
+    def is_valid(self) -> Array | bool:
+        """False if the set turns out to be empty or unbounded, where its fields did not show it."""
+        return True
+
     def from_point(self, x: Array) -> tuple[ActiveSet, Array]:
         """The active set of `x`, and whether `x` is known to be feasible."""
         raise NotImplementedError

@@ -52,6 +52,9 @@ class BufferStore(Store):
         self.estimates_error = self.atoms.estimates_error
         self.may_miss_faces = self.atoms.may_miss_faces
 
+    def is_valid(self) -> Array | bool:
+        return self.atoms.is_valid()
+
     def from_point(self, x: Array) -> tuple[ActiveSet, Array]:
         slots = self.shape[1]
         atoms = jax.tree.map(

@@ -32,7 +32,7 @@ def available_bytes() -> float:
 
 
 def refuse_if_too_large(problem: Problem, rows: int) -> None:
-    layout, store = problem.layout, problem.store
+    layout, store = problem.layout, problem.stored_as
     width = layout.dtype.itemsize
     active = math.prod(store.shape) * width
     if store.caches_oracle:

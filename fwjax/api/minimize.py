@@ -114,5 +114,5 @@ def _solve(
     history = History._empty(request.rows, dtype) if request.rows else None
     state = state._replace(lower_bound=given_bound, history=history)
     if previous is not None:
-        state = warm.continued_state(method, previous, state)
+        state = warm.continued_state(problem, method, previous, state)
     return run_to_solution(driver, state, until, given_bound)

@@ -32,7 +32,12 @@ _EXPLANATIONS = {
     ),
     Status.INVALID_INPUT: (
         "an argument is out of range (build the objective, set and method outside jit and vmap to "
-        "have it named), lower_bound exceeds a value of f, or an oracle does not minimise"
+        "have it named), lower_bound exceeds a value of f, an oracle does not minimise, or the set "
+        "is unbounded while f has no second derivative or the method is not the default"
+    ),
+    Status.UNBOUNDED: (
+        "f is unbounded below: it falls, with no curvature beyond rounding, along a ray in the "
+        "set. Bound the variables that have grown, or add a quadratic penalty"
     ),
 }
 

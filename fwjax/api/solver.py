@@ -263,6 +263,7 @@ def _as_state(driver: Driver, evaluated: Evaluated) -> State:
     return State(
         variables=problem.layout.unflatten(problem.store.point(evaluated.state.iterate.active)),
         evaluated=evaluated,
+        stored_weights=problem.to_stored(evaluated.state.iterate.active).weights,
         settings_checksum=_settings_checksum(driver),
         set_checksum=full_checksum(problem.domain),
         dependence=jnp.zeros_like(evaluated.state.value),

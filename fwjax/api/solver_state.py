@@ -34,6 +34,7 @@ class State(Record):
 
     variables: PyTree  # x, with the leaves that are no variables still wrapped
     evaluated: Evaluated
+    stored_weights: Array
     settings_checksum: Array  # of the objective, the method and the tolerances
     set_checksum: Array
     # Zero, with a tangent if the problem has one. A derivative that would reach the problem through
@@ -50,7 +51,7 @@ class State(Record):
 
     @property
     def weights(self) -> Array:
-        return self._undifferentiable(self.evaluated.state.iterate.active.weights)
+        return self._undifferentiable(self.stored_weights)
 
     @property
     def gap(self) -> Array:

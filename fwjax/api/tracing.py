@@ -49,7 +49,7 @@ class Traced(NamedTuple):
 
         def run() -> Any:
             driver = _driver(settings, self.layout, model, domain)
-            return function(driver, settings, valid, *operands)
+            return function(driver, settings, valid & driver.accepts_set(), *operands)
 
         return sequential_vmap(run, unless_shared=True)()
 
@@ -88,7 +88,8 @@ def trace(request: Request, layout: Layout | None = None) -> Traced:
 
 def _driver(request: Request, layout: Layout, model: Model, domain: Set) -> Driver:
     keep_atoms = request.plan is None or request.plan.lazy or request.plan.method.keeps_atoms
-    problem = Problem.of(model, domain, layout, keep_atoms)
+    corrective = request.plan is None or request.plan.method._takes_newton_steps
+    problem = Problem.of(model, domain, layout, keep_atoms, corrective)
     plan = cast(request.plan or plan_of(Restarted(default_method(problem))), layout.dtype)
     refuse_if_too_large(problem, request.rows)
 
@@ -124,7 +125,7 @@ def run_to_solution(
         steps=state.steps,
         restarts=state.round.restarts,
         oracle_calls=state.oracle_calls,
-        active_set=state.iterate.active,
+        active_set=problem.to_stored(state.iterate.active),
         history=state.history,
         aux=None,
         memory=memory,

@@ -12,6 +12,7 @@ from fwjax._support.module import PyTree
 from fwjax._support.numerics import dot, epsilon, feasibility_tol, finite_or_zero, safe_divide
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.buffer import BufferStore
+from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.api.solution import FORMAT, Memory, Solution
 from fwjax.methods.base import Method
 from fwjax.methods.gaps import Gaps
@@ -24,6 +25,7 @@ from fwjax.solver.restarts import Round
 from fwjax.solver.start import Start, first_state
 from fwjax.solver.state import SolverState
 from fwjax.solver.stopping import Status
+from fwjax.solver.unbounded import reach_at
 
 
 def memory_of(problem: Problem, method: Method, state: SolverState) -> Memory:
@@ -44,12 +46,16 @@ def memory_of(problem: Problem, method: Method, state: SolverState) -> Memory:
     )
 
 
-def continued_state(method: Method, previous: Solution, state: SolverState) -> SolverState:
+def continued_state(
+    problem: Problem, method: Method, previous: Solution, state: SolverState
+) -> SolverState:
     """The state at which `previous` stopped. The problem and the method must be the same."""
-    memory = previous.memory
+    memory, active = previous.memory, previous.active_set
+    if isinstance(problem.store, PolyhedralStore):
+        active = problem.store.at(flatten(previous.x))
     drift = state.iterate.drift + 1  # so that the driver recomputes the image
     return state._replace(
-        iterate=Iterate(previous.active_set, state.iterate.image, drift, memory.rule),
+        iterate=Iterate(active, state.iterate.image, drift, memory.rule),
         method_state=method._from_stored(memory.method, state.method_state),
         history=previous.history,
         lower_bound=previous.lower_bound,
@@ -122,7 +128,11 @@ def _inherited_start(problem: Problem, warm: Solution, cold: Start) -> Start:
     store, old, calls = problem.store, warm.active_set, cold.oracle_calls
     x = flatten(warm.x).astype(problem.layout.dtype)
     active, feasible = store.from_point(x)
-    if is_alike(old, active) and isinstance(store, BufferStore):
+    if isinstance(store, PolyhedralStore):
+        active, feasible = store.from_point(
+            jnp.where(feasible, x, store.within(store.domain, x, 0 * x).nearest(x))
+        )
+    elif is_alike(old, active) and isinstance(store, BufferStore):
         # Atoms from another set would make the gap false. An equal checksum does not prove that the
         # set is the same, as a function on the host may have changed, so test the atoms too.
         same = _is_usable(warm) & _same_set(problem, warm)
@@ -154,13 +164,15 @@ def _tests_membership(problem: Problem) -> bool:
 
 def _cold_gap(problem: Problem, cold: ActiveSet, warm: Image, enough: Array) -> tuple[Array, Array]:
     """The gap at a cold start, or a lower bound on it above `enough`; and the oracle calls."""
-    model, store = problem.model, problem.store
-    image = problem.image_of_start(store.point(cold))
+    model, x = problem.model, problem.store.point(cold)
+    image = problem.image_of_start(x)
     loss_grad = model.evaluate(image)[1]
 
     def exact(_: Array) -> Array:
+        store = problem.within(x, reach_at(problem, model, x, image)).store
+        active = cold if store.numbering is None or cold.point is None else store.from_point(x)[0]
         query = Query(None, jnp.int32(0), jnp.bool_(False))
-        result = store.call_oracle(cold, store.gradient(model, loss_grad), query)
+        result = store.call_oracle(active, store.gradient(model, loss_grad), query)
         return Gaps.of(result.scores, result.active.weights).frank_wolfe + result.error
 
     # The gap is a maximum over the set. Its term for the warm start takes no pass over the data.

@@ -93,6 +93,7 @@ class View:
     first_gap: Array
     idle_steps: Array  # how many steps in a row have improved neither f nor the gap
     stepping: Array  # false for an instance of a batch whose step will be discarded
+    is_unbounded: Array | None = None  # `problem` is the part near x of an unbounded set
     vertex: Array | None = None  # the index of v, if it is not `gaps.toward`
     oracle_calls: int = 0
 

@@ -1,6 +1,7 @@
 """Second derivatives of a model at one point. None of them forms the whole Hessian."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,10 @@ class Hessian:
     def gram(self, changes: Image) -> Array:
         """The matrix of dᵢᵀ ∇²f dⱼ, given the stacked images of the directions dᵢ."""
         return dot(jax.vmap(self.hvp)(changes), loss_input(changes).T)
+
+    def of_axes(self, model: Any, index: Array, scale: Array, size: int) -> Array:
+        """`gram` for the directions scale[k] · e[index[k]], as in `Model.images_of_axes`."""
+        return self.gram(model.images_of_axes(index, scale, size))
 
     def curvature(self, change: Image) -> Array:
         """dᵀ ∇²f d, given the image of the direction d."""

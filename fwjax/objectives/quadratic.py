@@ -1,6 +1,7 @@
 """The model of a quadratic whose matrix is given."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,12 @@ class _QuadraticHessian(Hessian):
 
     def diagonal(self) -> Array:
         return self._matrix.diagonal()
+
+    def of_axes(self, model: Any, index: Array, scale: Array, size: int) -> Array:
+        if not isinstance(self._matrix, Dense):
+            return super().of_axes(model, index, scale, size)
+        block = scale[:, None] * scale * self._matrix.array[index[:, None], index]
+        return (block + block.T) / 2
 
 
 class QuadraticForm(Model):

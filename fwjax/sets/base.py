@@ -13,6 +13,7 @@ from fwjax._support.control import when
 from fwjax._support.module import Module, PyTree
 from fwjax._support.numerics import dot
 from fwjax.sets.numbering import Numbering
+from fwjax.sets.polyhedron import Polyhedron
 
 
 class Query(NamedTuple):
@@ -55,6 +56,21 @@ class Projection(NamedTuple):
     factors: list[tuple[int, Metric]]
     exact: bool = True
     on_host: bool = False
+
+
+class OpenEnds(NamedTuple):
+    """For each entry of the flat x, whether it can fall without bound, and whether it can rise."""
+
+    below: Array
+    above: Array
+
+    @property
+    def exist(self) -> Array:
+        return jnp.any(self.below | self.above)
+
+    def allow(self, direction: Array) -> Array:
+        """For each entry, whether it can follow `direction` for ever."""
+        return (self.below & (direction < 0)) | (self.above & (direction > 0))
 
 
 def shaped_like(point: PyTree, like: PyTree) -> PyTree:
@@ -129,7 +145,21 @@ class Set(Module):
         """
         return None
 
-    # All else goes through three small classes.
+    # A box, or a product with one, may have infinite bounds.
+
+    def _open_ends(self, like: PyTree) -> OpenEnds | None:
+        """Which bounds are infinite, or None if the set is compact whatever its fields."""
+        return None
+
+    def _within(self, x: PyTree, reach: PyTree) -> "Set":
+        """This set with each infinite bound moved to the distance `reach` from x."""
+        return self
+
+    # All else goes through four small classes.
+
+    def _polyhedron(self, like: PyTree) -> Polyhedron | None:
+        """The set as bounds and a few rows, if it can be written so."""
+        return None
 
     def _numbering(self, like: PyTree) -> Numbering | None:
         """The vertices by number, if they can be numbered. Then no atom needs to be stored."""
@@ -164,6 +194,10 @@ class Atoms:
         self.domain = domain
         # Where this is false, the solver checks that the oracle does not maximise by mistake.
         self.known_to_minimise = known_to_minimise
+
+    def is_valid(self) -> Array | bool:
+        """False if the oracle has no answers, as the set is empty or unbounded."""
+        return True
 
     def find(self, direction: Any, query: Query) -> tuple[PyTree, Array | float]:
         """The oracle's atom, and how far its score may lie above the least over the set."""

@@ -4,18 +4,22 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fwjax._support.labels import LIKE_X
-from fwjax._support.module import Condition, PyTree, finite, require
+from fwjax._support.module import Condition, PyTree, require
 from fwjax._support.numerics import feasibility_tol, norm, safe_divide
 from fwjax.sets.array_set import ArraySet, full_like, joined
-from fwjax.sets.base import Metric
+from fwjax.sets.base import Metric, OpenEnds
 from fwjax.sets.numbering import Numbering
+from fwjax.sets.polyhedron import Polyhedron
 
 
 class Box(ArraySet):
-    """{x : lower ≤ x ≤ upper}. The bounds are finite numbers, or arrays that broadcast to x.
+    """{x : lower ≤ x ≤ upper}. The bounds are numbers, or arrays that broadcast to x.
+
+    They may be infinite, for the default method and an f with a second derivative.
 
     >>> fw.Box(0, [1, 2]).lmo([1, -1]).tolist()
     [0.0, 2.0]
@@ -25,7 +29,14 @@ class Box(ArraySet):
     upper: Any
 
     _axes = {"lower": LIKE_X, "upper": LIKE_X}
-    _arrays = {"lower": finite, "upper": finite}
+    _arrays = {
+        "lower": lambda name, value: require(
+            f"{name} must be below inf", lambda v: v < np.inf, value
+        ),
+        "upper": lambda name, value: require(
+            f"{name} must be above -inf", lambda v: v > -np.inf, value
+        ),
+    }
     _metric = Metric.DIAGONAL
 
     def _conditions(self) -> Iterable[Condition]:
@@ -35,15 +46,35 @@ class Box(ArraySet):
     def _numbering(self, like: PyTree) -> "BoxNumbering":
         return BoxNumbering(self, joined(like)[0].shape)
 
+    def _polyhedron(self, like: PyTree) -> Polyhedron:
+        numbering = self._numbering(like)
+        return Polyhedron.of_box(numbering.lower, numbering.upper)
+
+    def _open_ends(self, like: PyTree) -> OpenEnds:
+        numbering = self._numbering(like)
+        return OpenEnds(numbering.lower == -jnp.inf, numbering.upper == jnp.inf)
+
+    def _within(self, x: PyTree, reach: PyTree) -> "Box":
+        inside, distance = self._project(joined(x)[0]), joined(reach)[0]
+        return self._replace(
+            lower=jnp.where(self.lower == -jnp.inf, inside - distance, self.lower),
+            upper=jnp.where(self.upper == jnp.inf, inside + distance, self.upper),
+        )
+
     def _start(self, like: PyTree) -> PyTree:
         return self.project(super()._start(like))
 
     def _centre(self, like: PyTree) -> PyTree:
-        middle = jnp.clip(self.lower / 2 + self.upper / 2, self.lower, self.upper)
+        # On a half-line the centre lies well inside, and on a whole line at 0.
+        middle = self.lower / 2 + self.upper / 2
+        middle = jnp.where(middle == jnp.inf, self.lower + abs(self.lower) + 1, middle)
+        middle = jnp.where(middle == -jnp.inf, self.upper - abs(self.upper) - 1, middle)
+        middle = jnp.clip(jnp.where(jnp.isnan(middle), 0, middle), self.lower, self.upper)
         return full_like(like, jnp.broadcast_to(middle, joined(like)[0].shape))
 
     def _lmo(self, direction: Array) -> Array:
-        return jnp.where(direction < 0, self.upper, self.lower)
+        vertex = jnp.where(direction < 0, self.upper, self.lower)
+        return jnp.where((direction == 0) & jnp.isinf(vertex), self._project(direction), vertex)
 
     def _contains(self, x: Array) -> Array:
         low, high = self.lower, self.upper
@@ -56,7 +87,8 @@ class Box(ArraySet):
         return jnp.where(y <= self.lower, self.lower, jnp.where(y >= self.upper, self.upper, y))
 
     def _diameter(self, like: Array) -> Array:
-        return norm(jnp.broadcast_to(self.upper - self.lower, like.shape))
+        widths = jnp.broadcast_to(self.upper - self.lower, like.shape)
+        return jnp.where(jnp.any(widths == jnp.inf), jnp.inf, norm(widths))
 
 
 class BoxNumbering(Numbering):
@@ -88,6 +120,7 @@ class BoxNumbering(Numbering):
         weights = jnp.stack(
             [safe_divide(below, self.width, 1), safe_divide(above, self.width, 0)], axis=1
         )
+        weights = jnp.where(self.width[:, None] < jnp.inf, weights, 0.5)  # there is no vertex
         return weights, jnp.all(abs(x - inside) <= feasibility_tol(x) * abs(inside))
 
     def snap(self, x: Array, weights: Array) -> Array:

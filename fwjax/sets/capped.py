@@ -20,6 +20,7 @@ from fwjax.sets.algorithms.simplex_projection import (
 )
 from fwjax.sets.array_set import ArraySet, full_like, joined
 from fwjax.sets.base import Atoms, LooseAtoms, Metric
+from fwjax.sets.polyhedron import Polyhedron
 from fwjax.sets.sized import SizeDependent
 
 
@@ -102,6 +103,9 @@ class CappedSimplex(SizeDependent):
             message = f"radius must lie between the sums of floor and of cap over {size} entries"
         return require(f"the set is empty: {message}", is_between, self.radius, floor, self.cap)
 
+    def _polyhedron(self, like: PyTree) -> Polyhedron:
+        return Polyhedron.of_sum(*self._bounds(joined(like)[0]), self.radius, equal=True)
+
     def _atoms(self) -> Atoms:
         # A negative floor lets a vertex be far larger than x. A traced floor's sign is not known.
         return (Atoms if self.floor is None else LooseAtoms)(self, known_to_minimise=True)
@@ -169,6 +173,11 @@ class KSparse(ArraySet):
 
     _scalars = {"radius": non_negative, "k": non_negative}
     _metric = Metric.DIAGONAL
+
+    def _polyhedron(self, like: PyTree) -> Polyhedron:
+        ones = jnp.ones_like(joined(like)[0]).ravel()
+        budget = jnp.minimum(self.k, ones.size) * self.radius
+        return Polyhedron.of_ball(0 * ones, ones, budget, self.radius * ones)
 
     def _lmo(self, direction: Array) -> Array:
         size = jnp.where(direction == 0, 0, self.radius * fill(abs(direction), self.k))

@@ -1,5 +1,6 @@
 """The polytope of given linear constraints."""
 
+import dataclasses
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -20,9 +21,12 @@ from fwjax.sets.algorithms.highs import (
     orthonormal_rows,
     program,
 )
+from fwjax.sets.algorithms.implied_bounds import implied_bounds
 from fwjax.sets.array_set import ArraySet, full_like, joined, prepared
 from fwjax.sets.base import Atoms, LooseAtoms, Metric, Projection, Query
 from fwjax.sets.host import on_host
+from fwjax.sets.polyhedron import Part, Polyhedron, are_few
+from fwjax.sets.standard_form import StandardForm
 from fwjax.sets.variable_bounds import as_bounds
 
 _CAUSES = {
@@ -67,8 +71,9 @@ class Polytope(ArraySet):
     `scipy.optimize.Bounds`, with None for no bound; by default x ≥ 0. For two variables, two pairs
     look like two vectors: they are read as pairs, with a warning where that is in doubt.
 
-    The set must be neither empty nor unbounded. Each oracle call solves a linear program with
-    HiGHS on the host, and what its tolerances leave is counted in the gap.
+    The set must be neither empty nor unbounded. With few rows the default method runs wholly on
+    the device. Otherwise each oracle call solves a linear program with HiGHS on the host, and what
+    its tolerances leave is counted in the gap.
 
     >>> fw.Polytope(A_ub=[[1, 2]], b_ub=[4]).lmo([-1, -1]).tolist()
     [4.0, 0.0]
@@ -149,18 +154,28 @@ class Polytope(ArraySet):
             lambda bounds: bounds[..., 0] <= bounds[..., 1],
             self.bounds,
         )
-
-        def classify(constraints: Constraints) -> np.ndarray:
-            return np.array([program(constraints).verdict == cause for cause in _CAUSES])
-
-        constraints = self._constraints((self._shape() or (1,))[0])
-        if is_traced(self):
-            faults = on_host(classify, np.zeros(len(_CAUSES), bool), lax.stop_gradient(constraints))
-        else:
+        # Traced rows are checked by the solve, on the device if they are few.
+        if not is_traced(self):
+            constraints = self._constraints((self._shape() or (1,))[0])
             _refuse_if_empty(constraints)
-            faults = classify(constraints)
-        for place, message in enumerate(_CAUSES.values()):
-            yield require(message, lambda found: ~found, faults[place : place + 1])
+            if (verdict := program(constraints).verdict) != Verdict.COMPACT:
+                raise ValueError(_CAUSES[verdict])
+
+    def _polyhedron(self, like: PyTree) -> Polyhedron | None:
+        array = joined(like)[0]
+        A, b, equal, lower, upper = self._constraints(array.size)
+        if not are_few(len(b), array.size):
+            return None
+        arrays = (jnp.asarray(part, array.dtype) for part in (lower, upper, A, b))
+        stated = Polyhedron(*arrays, equal, (Part(array.size),))  # type: ignore[call-arg, arg-type]
+        if len(b):
+            form = StandardForm.of(stated)
+            lower, upper = implied_bounds(form.rows, form.totals, (form.lower, form.upper))
+        # An infinite bound that the rows do not make finite is invalid, unlike that of a box.
+        lower, upper = (
+            jnp.where(jnp.isinf(end), jnp.nan, end)[: array.size] for end in (lower, upper)
+        )
+        return dataclasses.replace(stated, lower=lower, upper=upper)
 
     def _projection(self, like: PyTree) -> Projection:
         return super()._projection(like)._replace(on_host=True)
@@ -235,6 +250,13 @@ class Polytope(ArraySet):
 
 class PolytopeAtoms(LooseAtoms):
     """Vertices from HiGHS, with the error that its tolerances leave."""
+
+    def is_valid(self) -> Array:
+        def is_compact(constraints: Constraints) -> np.bool_:
+            return np.bool_(program(constraints).verdict == Verdict.COMPACT)
+
+        constraints = self.domain._constraints((self.domain._shape() or (1,))[0])
+        return on_host(is_compact, np.True_, lax.stop_gradient(constraints))
 
     def find(self, direction: PyTree, query: Query) -> tuple[PyTree, Array]:
         domain, array, split = prepared(self.domain, "direction", direction)

@@ -1,7 +1,9 @@
 """A pytree of sets as one set: their Cartesian product."""
 
+import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +14,10 @@ from jax import Array
 from fwjax._support.arrays import is_number_list
 from fwjax._support.module import PyTree
 from fwjax._support.numerics import norm
-from fwjax.sets.base import Atoms, Projection, Query, Set
+from fwjax.sets.base import Atoms, OpenEnds, Projection, Query, Set
+from fwjax.sets.box import Box
 from fwjax.sets.numbering import Numbering
+from fwjax.sets.polyhedron import Polyhedron, are_few
 
 
 def as_set(domain: PyTree) -> Set:
@@ -27,6 +31,8 @@ def _is_factor(node: Any) -> bool:
 
 class Product(Set):
     """C₁ × C₂ × …, from a pytree of sets. Each set takes the part of x that lies in its place.
+
+    `None` in place of a set leaves that part free.
 
     >>> both = fw.Product({"u": fw.Simplex(), "v": fw.Box(-1, 1)})
     >>> jax.tree.map(lambda v: v.tolist(), both.lmo({"u": [2, 1], "v": [3]}))
@@ -42,17 +48,20 @@ class Product(Set):
 
     def _converted(self) -> dict[str, Any]:
         places, structure = jax.tree.flatten_with_path(self.factors, is_leaf=_is_factor)
-        if not places:
+        if not places or self.factors is None:
             raise ValueError("domain must hold at least one set")
         for path, leaf in places:
-            if not isinstance(leaf, Set):
+            if leaf is not None and not isinstance(leaf, Set):
                 is_class = isinstance(leaf, type)
                 seen = f"the class {leaf.__name__}; call it" if is_class else type(leaf).__name__
                 raise TypeError(
                     "domain must be a set or a pytree of sets, "
                     f"but domain{jax.tree_util.keystr(path)} is {seen}"
                 )
-        return {"factors": structure.unflatten([leaf for _, leaf in places])}
+        free = Box(-math.inf, math.inf)
+        return {
+            "factors": structure.unflatten([free if leaf is None else leaf for _, leaf in places])
+        }
 
     @property
     def _sets(self) -> list[Set]:
@@ -111,14 +120,34 @@ class Product(Set):
         parts = self._each(lambda factor, part: factor._centre(part), like)
         return None if any(part is None for part in parts) else self._structure.unflatten(parts)
 
+    def _sizes(self, like: PyTree) -> list[int]:
+        return [sum(map(jnp.size, jax.tree.leaves(part))) for part in self._parts(like)]
+
+    def _open_ends(self, like: PyTree) -> OpenEnds | None:
+        parts = self._each(lambda factor, part: factor._open_ends(part), like)
+        if all(part is None for part in parts):
+            return None
+        closed = (OpenEnds(*jnp.zeros((2, size), bool)) for size in self._sizes(like))
+        parts = [part or otherwise for part, otherwise in zip(parts, closed, strict=True)]
+        return OpenEnds(*map(jnp.concatenate, zip(*parts, strict=True)))
+
+    def _within(self, x: PyTree, reach: PyTree) -> "Product":
+        return self._replace(factors=self._map(lambda factor, *own: factor._within(*own), x, reach))
+
+    def _polyhedron(self, like: PyTree) -> Polyhedron | None:
+        parts = self._each(lambda factor, part: factor._polyhedron(part), like)
+        if any(part is None for part in parts):
+            return None
+        rows, variables = map(sum, zip(*(part.rows.shape for part in parts), strict=True))
+        return Polyhedron.of_product(parts) if are_few(rows, variables) else None
+
     def _numbering(self, like: PyTree) -> Numbering | None:
         parts = self._each(lambda factor, part: factor._numbering(part), like)
         if len(parts) == 1:
             return parts[0]
         if any(part is None for part in parts):
             return None
-        sizes = [sum(map(jnp.size, jax.tree.leaves(part))) for part in self._parts(like)]
-        stacked = ProductNumbering(parts, sizes)
+        stacked = ProductNumbering(parts, self._sizes(like))
         useful = sum(math.prod(part.shape) for part in parts)
         # Blocks are padded to one length. Where that would waste much memory, store atoms instead.
         if math.prod(stacked.shape) > max(8 * useful, 2**14):
@@ -151,6 +180,9 @@ class ProductAtoms(Atoms):
         self.estimates_error = any(part.estimates_error for part in self.parts)
         self.may_miss_faces = any(part.may_miss_faces for part in self.parts)
         super().__init__(domain, all(part.known_to_minimise for part in self.parts))
+
+    def is_valid(self) -> Array | bool:
+        return functools.reduce(operator.and_, (part.is_valid() for part in self.parts))
 
     def find(self, direction: PyTree, query: Query) -> tuple[list, Array | float]:
         hints = [None] * len(self.parts) if query.hint is None else query.hint

@@ -4,7 +4,9 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fwjax._support.arrays import as_number, check_scalar
@@ -20,6 +22,7 @@ from fwjax.sets.array_set import ArraySet, full_like, joined
 from fwjax.sets.base import Metric
 from fwjax.sets.centred import CentredBall
 from fwjax.sets.numbering import Numbering
+from fwjax.sets.polyhedron import FEW_ROWS, Part, Polyhedron
 
 
 class Simplex(ArraySet):
@@ -61,6 +64,16 @@ class Simplex(ArraySet):
 
     def _numbering(self, like: PyTree) -> "SimplexNumbering":
         return SimplexNumbering(self, joined(like)[0].shape)
+
+    def _polyhedron(self, like: PyTree) -> Polyhedron | None:
+        numbering, zeros = self._numbering(like), jnp.zeros_like(joined(like)[0]).ravel()
+        if (count := numbering.shape[0]) > FEW_ROWS:
+            return None
+        in_block = jnp.eye(count, dtype=zeros.dtype)[:, :, None] + zeros[: numbering.shape[1]]
+        rows = jax.vmap(numbering.flat)(in_block)
+        radii = jnp.broadcast_to(jnp.ravel(self.radius), (count,))
+        beyond = 2 * numbering.combine(jnp.ones(numbering.shape, zeros.dtype))
+        return Polyhedron(zeros, beyond, rows, radii, np.ones(count, bool), (Part(zeros.size),))
 
     def _start(self, like: PyTree) -> PyTree:
         return self.lmo(super()._start(like))
@@ -143,6 +156,10 @@ class SubSimplex(ArraySet):
     def _numbering(self, like: PyTree) -> "StarNumbering":
         return StarNumbering(self, joined(like)[0].shape, signs=(1,))
 
+    def _polyhedron(self, like: PyTree) -> Polyhedron:
+        zeros = jnp.zeros_like(joined(like)[0]).ravel()
+        return Polyhedron.of_sum(zeros, zeros + 2 * self.radius, self.radius, equal=False)
+
     def _centre(self, like: PyTree) -> PyTree:
         return full_like(like, self.radius / (joined(like)[0].size + 1))
 
@@ -179,6 +196,12 @@ class L1Ball(CentredBall):
 
     def _numbering(self, like: PyTree) -> "StarNumbering":
         return StarNumbering(self, joined(like)[0].shape, (1, -1), self.center, self.weights)
+
+    def _polyhedron(self, like: PyTree) -> Polyhedron:
+        star, zeros = self._numbering(like), jnp.zeros_like(joined(like)[0]).ravel()
+        center = zeros if star.center is None else star.center
+        weights = zeros + 1 if star.norm_weights is None else star.norm_weights
+        return Polyhedron.of_ball(center, weights, self.radius, zeros + 2 * star.lengths)
 
     def _lmo(self, direction: Array) -> Array:
         return self._numbering(direction).lmo(direction)

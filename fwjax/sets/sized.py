@@ -8,6 +8,7 @@ from fwjax._support.module import Condition, PyTree, static
 from fwjax.sets.array_set import ArraySet, joined
 from fwjax.sets.base import Atoms, Projection, Set
 from fwjax.sets.numbering import Numbering
+from fwjax.sets.polyhedron import Polyhedron
 
 
 class SizeDependent(ArraySet):
@@ -54,6 +55,9 @@ class Sized(Set):
 
     def _numbering(self, like: PyTree) -> Numbering | None:
         return self.domain._numbering(like)
+
+    def _polyhedron(self, like: PyTree) -> Polyhedron | None:
+        return self.domain._polyhedron(like)
 
     def _atoms(self) -> Atoms:
         return self.domain._atoms()

@@ -26,6 +26,7 @@ from fwjax.solver.restarts import Plan
 from fwjax.solver.restoration import restore_feasibility
 from fwjax.solver.state import RUNNING, Evaluation, SolverState
 from fwjax.solver.stopping import Limits, status_of
+from fwjax.solver.unbounded import falls_without_bound, reach_at
 
 MAX_DRIFT = 1000  # updates of the image, after which it is recomputed in any case
 
@@ -84,9 +85,21 @@ class Driver:
         Under `vmap`, instances that have stopped come through here too. For them `state.stepping`
         is false, so that they skip the costly branches, and the loop discards their results.
         """
-        problem, model_error = self._problem_at(state)
-        value, loss_grad = problem.model.evaluate(state.iterate.image)
-        result, called = self._call_oracle(state, problem.store.gradient(problem.model, loss_grad))
+        (model, model_error), image = (
+            self.problem.model.at_step(state.total_steps),
+            state.iterate.image,
+        )
+        value, loss_grad = model.evaluate(image)
+        x, reach, diverges = self.problem.store.point(state.iterate.active), None, False
+        if self.plan.method._takes_newton_steps:
+            reach = reach_at(self.problem, model, x, image)
+            diverges = falls_without_bound(self.problem, model, x, image, value)
+        problem = self._problem_at(state, reach)
+        if reach is not None and problem.store.numbering is not None:  # the vertices have moved
+            state = state._replace(
+                iterate=state.iterate._replace(active=problem.store.from_point(x)[0])
+            )
+        result, called = self._call_oracle(problem, state, problem.store.gradient(model, loss_grad))
         gaps = Gaps.of(result.scores, result.active.weights)
         evaluation = Evaluation(
             value=value,
@@ -96,7 +109,11 @@ class Driver:
             gap=gaps.frank_wolfe + result.error + model_error,
             called_oracle=called,
             gap_is_proven=called & state.certify if problem.store.estimates_error else called,
-            oracle_is_consistent=result.consistent,
+            # An atom from the box around an earlier x may beat the oracle's answer.
+            oracle_is_consistent=result.consistent
+            | (problem.store.caches_oracle & self._is_unbounded),
+            reach=reach,
+            falls_without_bound=jnp.asarray(diverges),
         )
         before, after = state.iterate.active.weights, result.active.weights
         merged_atoms = problem.store.numbering is None and jnp.any((before > 0) & (after == 0))
@@ -111,13 +128,14 @@ class Driver:
             step=state.total_steps,
             threshold=None if self.plan.gamma is None else state.round.threshold,
             lower_bound=jnp.maximum(state.lower_bound, evaluation.value - evaluation.gap),
-            problem=self._problem_at(state)[0],
+            problem=self._problem_at(state, evaluation.reach),
             iterate=state.iterate,
             loss_grad=evaluation.loss_grad,
             tolerance=self.limits.tolerance(state.first_gap, abs(evaluation.value)),
             first_gap=state.first_gap,
             idle_steps=state.progress.idle,
             stepping=state.stepping,
+            is_unbounded=None if evaluation.reach is None else jnp.asarray(self._is_unbounded),
         )
         no_size = jnp.full_like(evaluation.value, jnp.nan)
         no_step = Step(state.iterate, no_size, jnp.int32(StepKind.NONE), jnp.int32(0))
@@ -151,19 +169,32 @@ class Driver:
             certify=state.certify | (steps >= self.limits.max_steps),
         )
 
-    def _problem_at(self, state: SolverState) -> tuple[Problem, Array]:
-        """The problem at this step, and what an inexact objective adds to the gap there."""
-        model, error = self.problem.model.at_step(state.total_steps)
-        return dataclasses.replace(self.problem, model=model), error
+    @property
+    def _is_unbounded(self) -> Array | bool:
+        ends = self.problem.open_ends
+        return False if ends is None else ends.exist
+
+    def accepts_set(self) -> Array | bool:
+        """Whether the set is valid, and compact unless the method can do without that."""
+        problem = self.problem
+        takes_any = self.plan.method._takes_newton_steps and problem.model.facts.has_hessian
+        return problem.store.is_valid() & (takes_any or self._is_unbounded ^ True)
+
+    def _problem_at(self, state: SolverState, reach: Array | None) -> Problem:
+        """The problem at this step: an inexact objective changes, and so does an unbounded set."""
+        problem = self.problem.within(self.problem.store.point(state.iterate.active), reach)
+        return dataclasses.replace(problem, model=problem.model.at_step(state.total_steps)[0])
 
     def _with_fresh_image(self, state: SolverState, wanted: Array) -> SolverState:
         due = wanted & (state.iterate.drift > 0)
         iterate = when(due, lambda old: with_fresh_image(self.problem, old), state.iterate)
         return state._replace(iterate=iterate)
 
-    def _call_oracle(self, state: SolverState, gradient: PyTree) -> tuple[OracleResult, Array]:
+    def _call_oracle(
+        self, problem: Problem, state: SolverState, gradient: PyTree
+    ) -> tuple[OracleResult, Array]:
         """The oracle's result, and whether it was really called, which a lazy method may avoid."""
-        store, active = self.problem.store, state.iterate.active
+        store, active = problem.store, state.iterate.active
         query = Query(None, state.total_steps, state.certify)
         if not (self.plan.lazy and store.caches_oracle):
             return store.call_oracle(active, gradient, query), jnp.bool_(True)
@@ -187,6 +218,7 @@ class Driver:
             first_gap = jnp.minimum(first_gap, old.max_first_gap)
         bound = value - gap - drift * epsilon(gap) * (abs(value) + first_gap)
         is_valid = evaluation.gap_is_proven & evaluation.oracle_is_consistent & (bound < jnp.inf)
+        is_valid &= self._is_unbounded ^ True  # or else the gap covers only a part of the set
         restart_gap = self.plan.method.restart_gap(evaluation.gaps)
         progress = old.progress.after_evaluation(value, gap)
         changes = {

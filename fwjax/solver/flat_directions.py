@@ -13,10 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import loop
-from fwjax._support.numerics import argmin, epsilon, fused_reduce, pseudo_random, safe_divide
+from fwjax._support.numerics import argmin, dot, epsilon, fused_reduce, pseudo_random, safe_divide
 from fwjax.active_set.base import ActiveSet, Store, one_hot
+from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.methods.view import Iterate
 from fwjax.problem import Problem
+from fwjax.sets.algorithms.tableau import Tableau, with_best_basis
 from fwjax.solver.noise import Noise, score_errors
 
 MAX_ITERATIONS = 200  # of conjugate gradients
@@ -34,6 +36,8 @@ class _Coordinates(NamedTuple):
 
 
 def _coordinates(store: Store, active: ActiveSet, noise: Noise) -> _Coordinates:
+    if isinstance(store, PolyhedralStore):
+        return _reduced_coordinates(store, active, noise)
     numbering = store.numbering
     if numbering is None:
         non_zero = store.point(active) != 0
@@ -55,6 +59,22 @@ def _coordinates(store: Store, active: ActiveSet, noise: Noise) -> _Coordinates:
     return _Coordinates(displacement, slopes, errors.ravel(), is_active.ravel())
 
 
+def _reduced_coordinates(store: PolyhedralStore, active: ActiveSet, noise: Noise) -> _Coordinates:
+    """Each row eliminates one variable, from among those with the most accurate slopes."""
+    here, slopes = store.position(store.point(active)), store.slopes(noise.gradient)
+    errors = abs(store.slopes(noise.gradient_error)) + epsilon(slopes) * abs(slopes)
+    least = jnp.min(jnp.where(errors > 0, errors, jnp.inf))
+    accuracy = safe_divide(least, errors, 2)
+    tableau = with_best_basis(Tableau.of_slacks(store.form.rows), accuracy, here.below, here.above)
+    inwards = jnp.where(here.above > 0, 1, -1) * (~tableau.is_basic & (here.below + here.above > 0))
+    return _Coordinates(
+        displacement=lambda d: store.polyhedron.displacement(tableau.completed(inwards * d)),
+        slopes=lambda gradient: inwards * tableau.reduced(store.slopes(gradient)),
+        errors=abs(inwards) * (errors + dot(tableau.of_basis(errors), abs(tableau.entries))),
+        on_face=here.is_free,
+    )
+
+
 class _Estimate(NamedTuple):
     decrease: Array  # in units of the target
     computed_slope_is_next: Array
@@ -69,10 +89,10 @@ def flat_decrease(
     There are two estimates, and the larger counts. The first takes the slope to be a random vector
     of the size of the errors. That is pessimistic, as most of the error lies in steep directions,
     so it is skipped if `newton_tried`. The second takes the computed slope, in the entries that are
-    within their error. It needs numbered vertices, which tell the slope along the face.
+    within their error. It needs the slope along the face, which a buffer of atoms cannot tell.
     """
     model, coordinates = problem.model, _coordinates(problem.store, iterate.active, noise)
-    hessian, is_numbered = model.hessian(iterate.image), problem.store.numbering is not None
+    hessian, knows_face = model.hessian(iterate.image), not problem.store.caches_oracle
     shares = pseudo_random(noise.gradient.size, noise.gradient.dtype) - 0.5
 
     def estimate(last: _Estimate) -> _Estimate:
@@ -90,7 +110,7 @@ def flat_decrease(
             return product, hessian.curvature(change) / target
 
         gain = _newton_decrease(hvp, safe_divide(slope, errors), coordinates.on_face, is_computed)
-        return _Estimate(gain, jnp.bool_(True), (gain <= 1) & ~is_computed & is_numbered)
+        return _Estimate(gain, jnp.bool_(True), (gain <= 1) & ~is_computed & knows_face)
 
     start = _Estimate(jnp.zeros_like(target), newton_tried, jnp.bool_(True))
     return target * loop(lambda last: last.running, estimate, start).decrease

@@ -19,6 +19,7 @@ from fwjax._support.numerics import (
 )
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.buffer import BufferStore
+from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
 from fwjax.sets.numbering import Numbering
@@ -46,7 +47,10 @@ def is_optimal_to_rounding(
     least_value = noise.value_error * (2 / PERTURBATION) ** 2
     is_zero = abs(state.value) <= least_value
     target = jnp.where(is_zero, jnp.maximum(target, least_value), target)
-    if store.numbering is None:
+    if isinstance(store, PolyhedralStore):
+        errors, slopes = abs(store.slopes(noise.gradient_error)), store.slopes(noise.gradient)
+        gap, calls = store.form.least_gap(store.position(x), slopes, errors), jnp.int32(1)
+    elif store.numbering is None:
         gap, calls = _least_gap_by_oracle(problem, state, noise, target)
     else:
         gap, calls = _least_gap_by_scores(store.numbering, active, noise), jnp.int32(0)
@@ -55,7 +59,7 @@ def is_optimal_to_rounding(
     if model.facts.has_hessian:
         # Newton steps over all the vertices have tried the flat directions already. Their failure
         # counts if f is computed accurately enough to have shown a gain.
-        tried = newton_stalled & (store.numbering is not None) & (noise.value_error <= 4 * target)
+        tried = newton_stalled & (not store.caches_oracle) & (noise.value_error <= 4 * target)
         hidden_decrease = when(
             (gap <= target) & (hidden_decrease > target),
             lambda _: flat_decrease(problem, state.iterate, noise, tried, target),

@@ -13,6 +13,7 @@ from fwjax._support.module import PyTree
 from fwjax._support.numerics import finite_or_zero
 from fwjax._support.sharding import varying
 from fwjax.active_set.base import ActiveSet
+from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.methods.base import Method
 from fwjax.methods.view import Iterate
 from fwjax.problem import Problem
@@ -90,6 +91,8 @@ def _pre_start(problem: Problem, active: ActiveSet, x: Array) -> ActiveSet:
     This is the pre-start step of Freund and Grigas, "New Analysis and Results for the Frank-Wolfe
     Method".
     """
+    if problem.open_ends is not None:  # an entry with no vertex to go to stays where it is
+        problem = problem.within(x, jnp.zeros_like(x))
     model, store = problem.model, problem.store
     gradient = store.gradient(model, finite_or_zero(model.evaluate(problem.image_of_start(x))[1]))
     result = store.call_oracle(active, gradient, Query(None, jnp.int32(0), jnp.bool_(False)))
@@ -110,6 +113,9 @@ def _with_finite_value(problem: Problem, active: ActiveSet, may_replace: Array) 
         return ~jnp.isfinite(value + width * jnp.sum(abs(model.gradient(loss_grad))))
 
     def at_centre(old: ActiveSet) -> ActiveSet:
+        if isinstance(store, PolyhedralStore) and problem.domain._projection(zeros).on_host:
+            x = store.point(old)
+            return store.at(store.within(store.domain, x, abs(x) + 1).centre(x))
         centre = flatten(problem.domain._centre(zeros)).astype(problem.layout.dtype)
         new, has_weights = store.from_point(centre)
         if store.numbering is None:

@@ -67,6 +67,8 @@ class Evaluation(NamedTuple):
     called_oracle: Array  # if not, the method is lazy and the gaps are over the stored atoms only
     gap_is_proven: Array  # the oracle was called, and its error is a bound rather than an estimate
     oracle_is_consistent: Array  # none of its earlier answers beat this one
+    reach: Array | None  # how far from x the gap looks, where the set is unbounded
+    falls_without_bound: Array
 
 
 class SolverState(Record):

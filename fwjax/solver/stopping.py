@@ -50,6 +50,7 @@ class Status(enum.IntEnum):
     STALLED = 2
     NON_FINITE = 3
     INVALID_INPUT = 4
+    UNBOUNDED = 5
 
 
 def default_rtol(dtype: Any) -> float:
@@ -87,6 +88,7 @@ def status_of(
         (out_of_steps, Status.MAX_STEPS),
         (convergence.stalled, Status.STALLED),
         (convergence.converged, Status.CONVERGED),
+        (evaluation.falls_without_bound, Status.UNBOUNDED),
         (~evaluation.oracle_is_consistent, Status.INVALID_INPUT),
         (~(jnp.isfinite(state.value) & jnp.isfinite(state.gap)), Status.NON_FINITE),
     ):

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -43,6 +44,9 @@ class InnerTolerance(NamedTuple):
             return cls(desired)
         early = (gap > EARLY_REDUCTION * view.first_gap) & (view.idle_steps == 0)
         return cls(jnp.where(early, reduced_to(EARLY_REDUCTION), desired), desired)
+
+    def scaled(self, factor: Array) -> "InnerTolerance":
+        return jax.tree.map(lambda gap: jnp.where(gap < jnp.inf, factor * gap, gap), self)
 
     def should_continue(
         self, gap: Array, expected_gap: Array, rate: Any, occupancy: Array

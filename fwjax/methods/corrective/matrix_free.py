@@ -1,4 +1,4 @@
-"""Minimise a quadratic in the weights of several simplices, given only products with its Hessian.
+"""Minimise a quadratic over bounds and rows, given only products with its Hessian.
 
 Each product serves one step along the projected gradient, which is preconditioned by the Hessian's
 diagonal. Its length follows Barzilai and Borwein, "Two-Point Step Size Gradient Methods". While
@@ -14,6 +14,7 @@ from jax import Array
 
 from fwjax._support.control import loop
 from fwjax._support.numerics import epsilon, fused_reduce, safe_divide
+from fwjax.methods.corrective.constraints import BoundsAndRows, Simplices
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 
 # A step onto a new face may raise the quadratic up to a moving average of its values, which decays
@@ -25,59 +26,11 @@ FAST_RATE = 0.6  # a fast solve reduces the gap to this share with each product
 # conjugate directions are lost. So after FREEZE_AFTER products, no atom may enter while the current
 # face accounts for more than FACE_SHARE of the gap.
 FREEZE_AFTER, FACE_SHARE = 64, 0.1
-MAX_MULTIPLIER_ITERATIONS = 50
-
-
-class _MultiplierSearch(NamedTuple):
-    """A trial multiplier for the constraint of each block, and what comes of it."""
-
-    tried: Array
-    improved: Array
-    error: Array  # of the tried one, from the amount by which its step misses the constraint
-    face_changes: Array  # how many atoms its step adds or drops
-    iterations: Array
-    running: Array
-
-
-def _projected_gradient(weights: Array, slopes: Array, steps: Array) -> tuple[Array, Array]:
-    """The feasible d that minimises ⟨slopes, d⟩ + ½Σ d²/steps, and whether it keeps the face.
-
-    Atoms that keep some weight move by steps · (multiplier − slope). Newton's method finds the
-    multiplier of each block. Unlike a general projection on the simplex, this begins on the
-    current face, which is usually right, and works on d, whose digits weights + d would lose.
-    """
-
-    def shift_for(multiplier: Array) -> Array:
-        return jnp.maximum(steps * (multiplier - slopes), -weights)
-
-    def iteration(last: _MultiplierSearch) -> _MultiplierSearch:
-        multiplier, is_first = last.improved, last.iterations == 0
-        shift = jnp.where(is_first, 0, shift_for(multiplier))
-        free = weights + shift > 0
-        terms = jnp.where(free, steps * slopes, weights), jnp.where(free, steps, 0)
-        totals = fused_reduce(sums=(*terms, shift, free != (weights > 0)), axis=1)
-        numerator, free_steps, excess, face_changes = (total[:, None] for total in totals)
-        improved = numerator / free_steps
-        changed = jnp.any(abs(improved - multiplier) > 0)
-        running = is_first | (changed & (last.iterations < MAX_MULTIPLIER_ITERATIONS))
-        return _MultiplierSearch(
-            multiplier, improved, excess / free_steps, face_changes, last.iterations + 1, running
-        )
-
-    zeros = jnp.zeros_like(weights[:, :1])
-    start = _MultiplierSearch(
-        zeros, zeros, zeros, zeros.astype(jnp.int32), jnp.int32(0), jnp.bool_(True)
-    )
-    end = loop(lambda search: search.running, iteration, start)
-    shift = shift_for(end.tried)
-    # Rounding in the multiplier mostly moves the atoms with the longest steps. Take that out again.
-    shift -= jnp.where(weights + shift > 0, steps * end.error, 0)
-    return shift, ~jnp.any(end.face_changes)
 
 
 class _State(NamedTuple):
     shift: Array
-    slopes: Array  # the gradient of the quadratic at `shift`, less the least in each block
+    slopes: Array  # the gradient of the quadratic at `shift`, up to a combination of the rows
     value: Array
     average_value: Array
     step_scale: Array  # Barzilai and Borwein's step size
@@ -93,27 +46,26 @@ class _State(NamedTuple):
 def minimise_matrix_free(
     hvp_of: Callable[[Array], Array],
     diagonal: Array,
-    weights: Array,
+    constraints: Simplices | BoundsAndRows,
     slopes: Array,
     tolerance: InnerTolerance,
     max_products: Array | int,
 ) -> tuple[Array, Array]:
     """A feasible d that lowers ⟨slopes, d⟩ + ½⟨d, hvp_of(d)⟩, and whether the products sufficed.
 
-    The slopes are scaled so that their strong Wolfe gap is one.
+    The problem is scaled so that the gap, and the range of each variable, are at most about one.
     """
-    eps, largest = epsilon(weights), jnp.max(diagonal)
+    eps, largest = epsilon(slopes), jnp.max(diagonal)
     # An atom without curvature, such as the origin of an ℓ1 ball, gets a step so long that it can
     # give or take whatever weight the other atoms need.
-    floor = jnp.min(jnp.where(diagonal > eps**2 * largest, diagonal, largest)) / weights.shape[1]
+    floor = jnp.min(jnp.where(diagonal > eps**2 * largest, diagonal, largest)) / slopes.shape[-1]
     inverse_diagonal = safe_divide(1, jnp.maximum(diagonal, floor), 1)
     max_step_scale = jnp.maximum(largest, 1) / eps  # all longer steps end on the same vertex
 
     def iteration(last: _State) -> _State:
-        current = jnp.maximum(weights + last.shift, 0)
-        barred = last.face_is_frozen & (current == 0)
+        barred = last.face_is_frozen & constraints.at_bound(last.shift)
         steps = jnp.where(barred, 0, last.step_scale * inverse_diagonal)
-        gradient_step, same_face = _projected_gradient(current, last.slopes, steps)
+        gradient_step, same_face, slopes = constraints.gradient_step(last.shift, last.slopes, steps)
         overlap, squared_length = fused_reduce(
             sums=(gradient_step * last.hvp, gradient_step**2 / inverse_diagonal)
         )
@@ -122,9 +74,9 @@ def minimise_matrix_free(
         # Combining two earlier products instead would lose the digits of a slight curvature.
         hvp = hvp_of(direction)
 
-        limits = safe_divide(current, -direction, jnp.inf)
+        limits = constraints.limits(last.shift, direction)
         decrease_rate, curvature, limit = fused_reduce(
-            sums=(-last.slopes * direction, direction * hvp), minima=(limits,)
+            sums=(-slopes * direction, direction * hvp), minima=(limits,)
         )
         exact_size = safe_divide(decrease_rate, curvature, jnp.inf)
         takes_whole = ~same_face & (last.value - decrease_rate + curvature / 2 < last.average_value)
@@ -132,18 +84,12 @@ def minimise_matrix_free(
         descends = (decrease_rate > 0) & (size < jnp.inf)
         size = jnp.where(descends, size, 0)
 
-        shift = jnp.where(limits <= size, -weights, last.shift + size * direction)
+        shift = constraints.advanced(last.shift, direction, size, limits)
         shift = jnp.where(descends, shift, last.shift)
         value = last.value - size * (decrease_rate - size * curvature / 2)
-        slopes, current = last.slopes + size * hvp, weights + shift
-        least, least_active = fused_reduce(
-            minima=(slopes, jnp.where(current > 0, slopes, jnp.inf)), axis=1
-        )
-        slopes = abs(slopes - least[:, None])
-        gap, support = fused_reduce(sums=(current * slopes, current > 0))
-        gap_on_face = gap - jnp.sum(least_active - least)
+        slopes, gap, gap_on_face, support = constraints.measured(shift, slopes + size * hvp)
         running, expected_gap = tolerance.should_continue(
-            gap, last.expected_gap, FAST_RATE, support / weights.size
+            gap, last.expected_gap, FAST_RATE, support / slopes.size
         )
         gradient_curvature = curvature + safe_divide(beta**2, last.inverse_curvature)
         step_scale = safe_divide(squared_length, gradient_curvature, 16 * last.step_scale)
@@ -164,7 +110,7 @@ def minimise_matrix_free(
             running=descends & running & (last.products + 1 < max_products),
         )
 
-    zeros, zero = jnp.zeros_like(weights), jnp.zeros_like(tolerance.required)
+    zeros, zero = jnp.zeros_like(slopes), jnp.zeros_like(tolerance.required)
     start = _State(
         shift=zeros,
         slopes=slopes,

@@ -11,11 +11,14 @@ from fwjax._support.cpu import sequential_vmap
 from fwjax._support.module import PyTree
 from fwjax._support.numerics import epsilon
 from fwjax.active_set.base import ActiveSet
+from fwjax.active_set.buffer import BufferStore
 from fwjax.active_set.numbered import NumberedStore
+from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.methods.base import Method
 from fwjax.methods.corrective import projected
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.newton import Correction, correct
+from fwjax.methods.corrective.polyhedral import PolyhedralStep
 from fwjax.methods.corrective.subproblems import (
     MAX_PRODUCTS,
     MatrixFree,
@@ -78,8 +81,7 @@ class FullyCorrective(Method):
         return CorrectiveState(jnp.bool_(False), jnp.bool_(False), jnp.bool_(False))
 
     def update(self, view: View, state: CorrectiveState) -> tuple[Step, CorrectiveState]:
-        model, store, iterate = view.problem.model, view.problem.store, view.iterate
-        working, zero = WorkingSet(view.problem), jnp.zeros_like(view.value)
+        store, iterate, zero = view.problem.store, view.iterate, jnp.zeros_like(view.value)
         start = Correction(
             active=iterate.active,
             image=iterate.image,
@@ -88,6 +90,23 @@ class FullyCorrective(Method):
             newton_rejected=state.newton_rejected,
             within_budget=~state.exceeded_budget,
         )
+        has_drifted: Array | bool
+        if isinstance(store, PolyhedralStore):
+            end, has_drifted = PolyhedralStep(view).take(self.step, start)
+        else:
+            end, has_drifted = self._on_weights(view, start)
+        state = state._replace(
+            newton_rejected=end.newton_rejected,
+            exceeded_budget=state.exceeded_budget | ~end.within_budget,
+        )
+        if isinstance(store, BufferStore):
+            end, state = _recover_from_stalled_buffer(view, end, state)
+        moved = Iterate(end.active, end.image, zero + has_drifted, end.rule_memory)
+        return Step(moved, end.size, jnp.int32(StepKind.CORRECTIVE), jnp.int32(0)), state
+
+    def _on_weights(self, view: View, start: Correction) -> tuple[Correction, bool]:
+        """Optimise the weights of some atoms; and whether the image has drifted."""
+        model, store, working = view.problem.model, view.problem.store, WorkingSet(view.problem)
         if isinstance(store, NumberedStore) and working.capacity == 0:
             end = self._matrix_free(view, start)
         elif isinstance(store, NumberedStore) and SmallQuadratic.suits(model, store):
@@ -95,21 +114,11 @@ class FullyCorrective(Method):
         else:
             solve = self._on_all_atoms if working.holds_all else self._on_best_atoms
             end = sequential_vmap(lambda: solve(working, view, start))()
-
-        state = state._replace(
-            newton_rejected=end.newton_rejected,
-            exceeded_budget=state.exceeded_budget | ~end.within_budget,
-        )
-        image, has_drifted = working.next_image(end.active, end.image)
-        end = end._replace(image=image)
+        active, (image, has_drifted) = end.active, working.next_image(end.active, end.image)
         if isinstance(store, NumberedStore):
-            active, changed = store.without_opposites(end.active)
+            active, changed = store.without_opposites(active)
             image = when(changed, lambda _: model.image_of(store.point(active)), image)
-            end = end._replace(active=active, image=image)
-        else:
-            end, state = _recover_from_stalled_buffer(view, end, state)
-        moved = Iterate(end.active, end.image, zero + has_drifted, end.rule_memory)
-        return Step(moved, end.size, jnp.int32(StepKind.CORRECTIVE), jnp.int32(0)), state
+        return end._replace(active=active, image=image), has_drifted
 
     def _solve(self, subproblem: Subproblem, view: View, start: Correction) -> Correction:
         tolerance = InnerTolerance.of(view, atoms_are_fixed=True)
@@ -198,7 +207,7 @@ def _recover_from_stalled_buffer(
     store = view.problem.store
     inaccurate = view.gaps.frank_wolfe > epsilon(view.value) ** 0.5 * abs(view.value)
     idle = view.idle_steps == MAX_IDLE_STEPS
-    if not projected.is_available(view.problem):
+    if not projected.is_available(view.problem, view.is_unbounded is not None):
 
         def merged(active: ActiveSet) -> ActiveSet:
             return store.from_point(store.point(active))[0]
@@ -206,6 +215,10 @@ def _recover_from_stalled_buffer(
         return end._replace(active=when(inaccurate & idle, merged, end.active)), state
     slow = view.step >= 2 * store.shape[1]  # there has been time to replace every atom twice
     uses_projection = state.uses_projection | (inaccurate & (idle | slow))
+    if view.is_unbounded is not None:  # the atoms then lie far out, and are of little use
+        uses_projection = view.is_unbounded | (
+            uses_projection & projected.is_diagonal(view.problem)
+        )
     improve = functools.partial(projected.improve, view.problem)
     # Once these costly steps have stopped helping too, the run is left to stall without them.
     helps = view.idle_steps < 2 * MAX_IDLE_STEPS

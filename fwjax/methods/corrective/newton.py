@@ -74,7 +74,7 @@ def correct(
             is_newton = (jnp.sum(newton_shift * gaps.scores) < 0) & ~point.newton_rejected
             shift = jnp.where(is_newton, newton_shift, shift)
         line = _line(subproblem, view, point, value, gaps, shift)
-        size, rule_memory = _step_size(line, rule, point.rule_memory, is_newton)
+        size, rule_memory = step_size(line, rule, point.rule_memory, is_newton)
         active = subproblem.moved(point.active, shift, size)
         return Correction(
             active=active,
@@ -193,13 +193,13 @@ def _line(
     )
 
 
-def _step_size(line: Line, rule: StepRule, memory: Array, is_newton: Array) -> tuple[Array, Array]:
+def step_size(line: Line, rule: StepRule, memory: Array, is_newton: Array) -> tuple[Array, Array]:
     """The step size and the rule's memory.
 
     A whole Newton step is preferred, as only that sets weights exactly to zero. It is taken if f
     has not risen and the slope has halved, which is the strong Wolfe condition.
     """
-    value, slope = line._evaluate(line._end)
+    value, slope = line.at(line.limit)
     acceptable = (abs(slope) < -line.slope / 2) & (value <= line.value + line._value_error())
     whole = line.limit, memory
     return when(~(is_newton & acceptable), lambda _: rule._safe_size(line, memory), whole)

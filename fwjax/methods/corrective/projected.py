@@ -10,7 +10,9 @@ Schemes".
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fwjax._support.control import loop, repeat, select
@@ -36,13 +38,25 @@ POWER_ITERATIONS = 16
 MAX_HALVINGS = 20
 
 
-def is_available(problem: Problem) -> bool:
+def is_diagonal(problem: Problem) -> bool:
+    """Whether the set projects in any diagonal metric, and does so on the device."""
+    projection = problem.domain._projection(problem.layout.zeros())
+    in_any_metric = all(metric != Metric.EUCLIDEAN for _, metric in projection.factors)
+    # Thousands of projections are too many if each is a quadratic program on the host.
+    return in_any_metric and not projection.on_host
+
+
+def is_available(problem: Problem, in_any_case: bool) -> bool:
+    """With `in_any_case`, any projection will do."""
     if not problem.model.facts.has_hessian:
         return False
-    projection = problem.domain._projection(problem.layout.zeros())
-    is_diagonal = all(metric != Metric.EUCLIDEAN for _, metric in projection.factors)
-    # Thousands of projections are too many if each is a quadratic program on the host.
-    return is_diagonal and not projection.on_host
+    if is_diagonal(problem) or not in_any_case:
+        return is_diagonal(problem)
+    try:
+        jax.eval_shape(problem.domain.project, problem.layout.zeros())
+    except NotImplementedError:
+        return False
+    return True
 
 
 def improve(problem: Problem, start: Correction) -> Correction:
@@ -56,6 +70,13 @@ def improve(problem: Problem, start: Correction) -> Correction:
         return model.gradient(hessian.hvp(model.image_of(direction, exact=False)))
 
     steps = _step_sizes(hvp, hessian.equilibrated_diagonal(), x, gradient)
+    parts = jnp.split(steps, np.cumsum([size for size, _ in projection.factors])[:-1])
+    steps = jnp.concatenate(
+        [
+            jnp.full_like(own, own.min()) if metric == Metric.EUCLIDEAN else own
+            for own, (_, metric) in zip(parts, projection.factors, strict=True)
+        ]
+    )
 
     def project(y: Array) -> Array:
         return flatten(projection.apply(*map(layout.unflatten, (y, x, steps))))

@@ -12,6 +12,7 @@ from fwjax._support.numerics import dot, norm
 from fwjax._support.sparse import SparseMatrix
 from fwjax.active_set.base import ActiveSet, shifted
 from fwjax.active_set.numbered import NumberedStore
+from fwjax.methods.corrective.constraints import Simplices
 from fwjax.methods.corrective.gram import minimise_with_gram
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.matrix_free import minimise_matrix_free
@@ -60,7 +61,7 @@ class Subproblem:
         return minimise_matrix_free(
             lambda shift: hvp(shift) / unit,
             hessian / unit,
-            active.weights,
+            Simplices(active.weights),
             gaps.scores / unit,
             jax.tree.map(lambda gap: gap / unit, tolerance),
             self.max_products,

@@ -19,6 +19,8 @@ from fwjax.objectives.images import Image
 from fwjax.objectives.matrices import Sparse
 from fwjax.problem import Problem
 from fwjax.sets.numbering import Numbering
+from fwjax.sets.polyhedron import Polyhedron
+from fwjax.sets.standard_form import Position
 
 MAX_ELEMENTS = 2**24  # how many numbers the images of a working set may take
 CHEAP_GRAM = 2**22  # a Gram matrix of this many multiplications is never worth avoiding
@@ -91,10 +93,7 @@ class WorkingSet:
     def choose(self, gaps: Gaps) -> Array:
         """The indices of the active vertices, then of those with the best scores."""
         inactive_priority = -jnp.minimum(safe_divide(gaps.scores[0], gaps.frank_wolfe), 1e30)
-        # XLA's top_k is fast only in float32, and only if both of its results are used.
-        priority = jnp.where(gaps.weights[0] > 0, 1, inactive_priority).astype(jnp.float32)
-        best, index = lax.top_k(priority, self.capacity)
-        return jnp.where(best <= 1, index, 0)
+        return _largest(jnp.where(gaps.weights[0] > 0, 1, inactive_priority), self.capacity)
 
     def _max_entries(self, data: Sparse) -> int:
         """How many non-zero entries its sparse columns may have in all."""
@@ -133,3 +132,37 @@ class WorkingSet:
         if self.on_axes or model.facts.sampling is not None:
             return image, True
         return model.image_of(store.point(active)), False
+
+
+def variable_capacity(problem: Problem, polyhedron: Polyhedron) -> int:
+    """How many of a polyhedron's variables a working set holds; 0 if none would serve."""
+    facts, (rows, count) = problem.model.facts, polyhedron.rows.shape
+    # The Gram matrix of a quadratic form is only looked up, so a larger one is affordable.
+    is_form = facts.caches_image and facts.matrix is None
+    wanted = max(256 if is_form else 128, 4 * rows)
+    if count <= wanted + wanted // 2:
+        wanted = count
+    elif facts.sparse_data is not None or facts.sampling is not None:
+        return 0
+    wanted = min(wanted, max(MAX_ELEMENTS // problem.image_size, problem.layout.size // 8, 8))
+    return wanted if wanted >= min(count, 2 * rows + 8) else 0
+
+
+def best_variables(here: Position, slopes: Array, rows: Array, capacity: int) -> Array:
+    """The indices of the free variables, then of those that should most leave their bounds."""
+    count = len(slopes) - len(rows)
+    inwards = jnp.where(here.below > 0, -1, 1)[:count]
+    urge = -inwards * slopes[:count]
+    # A row lets a variable move only if another moves against it, so take the best of each kind.
+    raises_row = inwards * (rows[0, :count] if len(rows) else 1) > 0
+    largest = [jnp.max(jnp.where(kind, abs(urge), 0)) for kind in (raises_row, ~raises_row)]
+    priority = safe_divide(urge, jnp.where(raises_row, *largest))
+    priority = jnp.where((here.below + here.above)[:count] > 0, priority, -2)
+    return _largest(jnp.where(here.is_free[:count], 2, priority), capacity)
+
+
+def _largest(priority: Array, count: int) -> Array:
+    """The indices of the largest entries, of which none exceeds 2."""
+    # XLA's top_k is fast only in float32, and only if both of its results are used.
+    best, index = lax.top_k(priority.astype(jnp.float32), count)
+    return jnp.where(best <= 2, index, 0)

@@ -1,0 +1,219 @@
+"""Minimise a quadratic over bounds and a few rows, given its matrix.
+
+This is the scheme of `gram.py` for any rows. Cheap steps find the face, and Newton steps solve the
+problem on it. Each row has a basic variable that keeps it satisfied, so a cheap step moves one
+other variable, and the basic ones follow. See Murtagh and Saunders, "Large-Scale Linearly
+Constrained Optimization".
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fwjax._support.control import loop, when
+from fwjax._support.cpu import sequential_vmap
+from fwjax._support.numerics import argmin, dot, epsilon, fused_reduce, safe_divide
+from fwjax.methods.corrective.constraints import BoundsAndRows
+from fwjax.methods.corrective.gram import FIRST_DAMPING, solve_on_face
+from fwjax.methods.corrective.inner_tolerance import InnerTolerance
+from fwjax.methods.corrective.pairwise import STEPS_PER_VARIABLE, Point, pairwise_steps
+from fwjax.sets.algorithms.tableau import Tableau, with_best_basis
+
+SETTLED = 8  # the face has settled after a step for every so many variables has left it unchanged
+
+
+class _Quadratic(NamedTuple):
+    matrix: Array
+    constraints: BoundsAndRows
+    curvatures: Array  # the diagonal, with estimates where that is zero, as it is for a slack
+
+
+class _ActiveSetLoop(NamedTuple):
+    point: Point
+    tableau: Tableau
+    blocked: Array  # the last Newton step ended on the boundary, so another follows at once
+    damping: Array  # the ridge on Newton's equations, in units of their rounding error
+    iterations: Array
+    running: Array
+
+
+def minimise_with_rows(
+    matrix: Array, constraints: BoundsAndRows, slopes: Array, gap: Array, tolerance: InnerTolerance
+) -> Array:
+    """A feasible d that nearly minimises ⟨slopes, d⟩ + ½⟨d, matrix d⟩, whose gap at 0 is `gap`."""
+    problem = _Quadratic(matrix, constraints, constraints.curvatures(abs(jnp.diagonal(matrix))))
+    # What comes before the loop over a batch is computed once if the batch shares it.
+    by_pairs = _AsSum.of(problem) if len(constraints.rows) == 1 else None
+
+    @sequential_vmap
+    def solve(slopes: Array, gap: Array, tolerance: InnerTolerance) -> Array:
+        point, unsolved = Point(jnp.zeros_like(slopes), slopes), gap > tolerance.required
+        if by_pairs is not None:
+            point, unsolved = by_pairs.improved(point, gap, tolerance)
+        start = _ActiveSetLoop(
+            point=point,
+            tableau=Tableau.of_slacks(constraints.rows),
+            blocked=jnp.bool_(False),
+            damping=jnp.full_like(gap, FIRST_DAMPING),
+            iterations=jnp.int32(0),
+            running=unsolved,
+        )
+        return loop(
+            lambda s: s.running, lambda s: _iteration(problem, s, tolerance), start
+        ).point.shift
+
+    return solve(slopes, gap, tolerance)
+
+
+class _AsSum(NamedTuple):
+    """A single row as a plain sum, in variables that are multiplied by their coefficients."""
+
+    coefficients: Array  # 1 for a variable that is not in the row, which then has no room
+    matrix: Array
+    original: BoundsAndRows
+
+    @classmethod
+    def of(cls, problem: _Quadratic) -> "_AsSum":
+        (row,) = problem.constraints.rows
+        coefficients = jnp.where(row == 0, 1, row)
+        return cls(
+            coefficients, problem.matrix / coefficients / coefficients[:, None], problem.constraints
+        )
+
+    def improved(self, start: Point, gap: Array, tolerance: InnerTolerance) -> tuple[Point, Array]:
+        """The point after pairwise steps from a shift of zero, and whether more is to be done."""
+        (row,), original = self.original.rows, self.original
+        ends = -original.below * row, original.above * row
+        below, above = -jnp.minimum(*ends), jnp.maximum(*ends)
+        slopes = start.slopes / self.coefficients
+        lowest, minus_highest = fused_reduce(
+            minima=(jnp.where(above > 0, slopes, jnp.inf), jnp.where(below > 0, -slopes, jnp.inf))
+        )
+        # The gap falls about in proportion to the largest difference between two slopes.
+        wanted = tolerance.scaled(safe_divide(jnp.maximum(-minus_highest - lowest, 0), gap))
+        budget = jnp.int32(STEPS_PER_VARIABLE * len(row))
+        (shift, slopes), left = pairwise_steps(
+            self.matrix, (below, above), Point(start.shift, slopes), wanted, budget
+        )
+        unscaled = jnp.where(shift == ends[1], original.above, shift / self.coefficients)
+        unscaled = jnp.where(shift == 0, 0, jnp.where(shift == ends[0], -original.below, unscaled))
+        # The steps subtract a constant from all slopes, which is wrong for those outside the row.
+        is_outside = row == 0
+        outside = start.slopes + dot(self.matrix, shift)
+        point = Point(unscaled, jnp.where(is_outside, outside, slopes * self.coefficients))
+        return point, ~(left <= wanted.required) | jnp.any(is_outside)
+
+
+def _iteration(
+    problem: _Quadratic, state: _ActiveSetLoop, tolerance: InnerTolerance
+) -> _ActiveSetLoop:
+    def with_new_basis(state: _ActiveSetLoop) -> _ActiveSetLoop:
+        # Basic variables of little curvature add the least rounding error to the reduced matrix.
+        room = problem.constraints.room(state.point.shift)
+        tableau = with_best_basis(state.tableau, lax.rsqrt(problem.curvatures), *room)
+        point = state.point._replace(slopes=tableau.reduced(state.point.slopes))
+        return state._replace(point=point, tableau=tableau)
+
+    # Cheap steps and Newton steps take turns, and each begins with a new basis.
+    size, state = len(problem.matrix), with_new_basis(state)
+    wants_newton = state.blocked | (state.iterations % 2 == 1)
+    state = when(wants_newton, lambda old: _newton_step(problem, old), state)
+    state = when(~wants_newton, lambda old: _coordinate_steps(problem, old, tolerance), state)
+    iterations = state.iterations + jnp.where(state.blocked, 2, 1)
+    return state._replace(
+        iterations=iterations, running=state.running & (iterations < 2 * size + 32)
+    )
+
+
+class _CoordinateLoop(NamedTuple):
+    point: Point
+    tableau: Tableau
+    entering: Array  # the variable that moves next
+    gap: Array
+    steps: Array
+    steps_on_face: Array
+
+
+def _coordinate_steps(
+    problem: _Quadratic, start: _ActiveSetLoop, tolerance: InnerTolerance
+) -> _ActiveSetLoop:
+    """Exact steps along one variable at a time, until the gap is small or the face has settled."""
+    matrix, constraints, curvatures = problem
+    size, count = len(matrix), len(constraints.rows)
+    indices = lax.iota(jnp.int32, size)
+
+    def state_at(point: Point, tableau: Tableau, steps: Array, on_face: Array) -> _CoordinateLoop:
+        below, above = constraints.room(point.shift)
+        rate, room = abs(point.slopes), jnp.where(point.slopes > 0, below, above)
+        entering = argmin(-rate * jnp.minimum(rate / curvatures, room))
+        (gap,) = fused_reduce(sums=(rate * room,))
+        return _CoordinateLoop(point, tableau, entering, gap, steps, on_face)
+
+    def step(state: _CoordinateLoop) -> _CoordinateLoop:
+        (shift, slopes), tableau, entering = state.point, state.tableau, state.entering
+        sign, column = -jnp.sign(slopes[entering]), tableau.entries[:, entering]
+        direction, hvp = jnp.where(indices == entering, sign, 0), sign * matrix[entering]
+        if count:
+            direction = direction.at[tableau.basis].set(-sign * column)
+            hvp -= sign * dot(column, tableau.of_basis(matrix))
+        limits = constraints.limits(shift, direction)
+        curvature, limit = fused_reduce(sums=(direction * hvp,), minima=(limits,))
+        length = jnp.minimum(safe_divide(abs(slopes[entering]), curvature, jnp.inf), limit)
+        if count:
+            # Of the basic variables that reach a bound, the one that moves fastest leaves.
+            blocks = tableau.of_basis(limits) <= length
+            row = argmin(jnp.where(blocks, -abs(column), 1))
+            pivots = blocks[row] & (limits[entering] > length)
+            tableau = when(pivots, lambda old: old.pivoted(row, entering), tableau)
+        below, above = constraints.room(shift)
+        same_face = (length < limit) & (below[entering] > 0) & (above[entering] > 0)
+        moved = Point(
+            constraints.advanced(shift, direction, length, limits),
+            tableau.reduced(slopes + length * hvp),
+        )
+        on_face = jnp.where(same_face, state.steps_on_face + 1, 0)
+        return state_at(moved, tableau, state.steps + 1, on_face)
+
+    def is_running(state: _CoordinateLoop) -> Array:
+        has_time = (state.steps < 4 * size) & (state.steps_on_face <= size // SETTLED)
+        return (state.gap > tolerance.required) & has_time
+
+    end = loop(is_running, step, state_at(start.point, start.tableau, jnp.int32(0), jnp.int32(0)))
+    return start._replace(
+        point=end.point, tableau=end.tableau, running=end.gap > tolerance.required
+    )
+
+
+def _newton_step(problem: _Quadratic, state: _ActiveSetLoop) -> _ActiveSetLoop:
+    """Walk towards the minimum on the current face, until a variable reaches a bound."""
+    (matrix, constraints, _), (shift, slopes), tableau = problem, state.point, state.tableau
+    below, above = constraints.room(shift)
+    free = (below > 0) & (above > 0) & ~tableau.is_basic
+    # A basic variable that is at a bound may block the step, and cheap steps then exchange it.
+    reduced, sizes, entries = matrix, abs(jnp.diagonal(matrix)), tableau.entries
+    if len(entries):
+        half = matrix - dot(entries.T, tableau.of_basis(matrix))
+        reduced = half - dot(tableau.of_basis(half.T).T, entries)
+        sizes += dot(tableau.of_basis(sizes), entries**2)
+    descent = jnp.where(free, -slopes, 0)
+    # The ridge handles dependent variables. Its last term bounds the step where f is linear.
+    ridge = state.damping * epsilon(matrix) * (sizes + safe_divide(abs(descent), below + above))
+    solution = solve_on_face(reduced, free, ridge, descent)
+    direction = tableau.completed(solution)
+
+    hvp, limits = dot(matrix, direction), constraints.limits(shift, direction)
+    decrease_rate, curvature, limit = fused_reduce(
+        sums=(descent * solution, direction * hvp), minima=(limits,)
+    )
+    size = jnp.minimum(safe_divide(decrease_rate, curvature, jnp.inf), limit)
+    descends = (decrease_rate > 0) & (size < jnp.inf) & (size > 0)
+    return state._replace(
+        point=Point(
+            jnp.where(descends, constraints.advanced(shift, direction, size, limits), shift),
+            slopes + jnp.where(descends, size * hvp, 0),
+        ),
+        blocked=descends & (limit <= size),
+        # The factorisation gives NaN if the ridge was too small.
+        damping=jnp.where(jnp.isnan(decrease_rate), 100 * state.damping, state.damping),
+    )

@@ -1,0 +1,129 @@
+"""Linear programs over finite bounds and a few rows, on the device.
+
+With finite bounds every basis gives multipliers for the rows, and so a bound on the optimum. The
+dual simplex method improves that bound until the basic variables lie within their own bounds. One
+iteration may send any number of variables to their other bound, so a single row takes a single
+iteration. See Koberstein, "The Dual Simplex Method, Techniques for a Fast and Stable
+Implementation".
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fwjax._support.bracketing import weighted_quantile
+from fwjax._support.control import loop, select, when
+from fwjax._support.numerics import argmin, dot, epsilon, first_true, safe_divide
+from fwjax.sets.algorithms.tableau import Tableau
+
+ITERATIONS_PER_ROW = 20  # the limit; one to three are usual
+TOLERATED = 64  # a row that is missed by more than so many rounding errors proves the set empty
+
+
+class LinearSolution(NamedTuple):
+    point: Array
+    multipliers: Array
+    reduced: Array  # costs − multipliers @ rows
+    is_empty: Array
+
+
+class _Vertex(NamedTuple):
+    tableau: Tableau
+    at_upper: Array  # of the variables that are not basic
+
+
+class _Loop(NamedTuple):
+    vertex: _Vertex
+    point: Array
+    tolerated: Array  # the rows that are missed, with no variable left that could help
+    is_empty: Array
+    iterations: Array
+    running: Array
+
+
+def minimise_linear(
+    costs: Array,
+    rows: Array,
+    totals: Array,
+    bounds: tuple[Array, Array],
+    rounding: Array,
+    tableau: Tableau | None = None,
+) -> LinearSolution:
+    """Minimise ⟨costs, w⟩ subject to rows @ w = totals and the `bounds`.
+
+    The last columns of `rows` are those of the identity, and `rounding` is the error of each total.
+    A variable without bounds must be basic in the `tableau` to start from.
+    """
+    lower, upper = bounds
+    if not len(rows):
+        point = jnp.where(costs < 0, upper, jnp.where(costs > 0, lower, jnp.clip(0, lower, upper)))
+        return LinearSolution(point, totals, costs, jnp.bool_(False))
+
+    def iteration(last: _Loop) -> _Loop:
+        tableau, at_upper = last.vertex
+        point = jnp.where(tableau.is_basic, 0, jnp.where(at_upper, upper, lower))
+        terms = tableau.entries * point
+        basic = dot(tableau.inverse, totals) - jnp.sum(terms, axis=1)
+        error = dot(abs(tableau.inverse), rounding) + 4 * epsilon(point) * jnp.sum(abs(terms), 1)
+        excess = basic - jnp.clip(basic, tableau.of_basis(lower), tableau.of_basis(upper))
+        is_missed = (abs(excess) > error) & ~last.tolerated
+        # This is the steepest edge of the dual.
+        lengths = jnp.sqrt(jnp.sum(tableau.inverse**2, axis=1))
+        row = argmin(jnp.where(is_missed, -abs(excess) / lengths, 1))
+        running = jnp.any(is_missed) & (last.iterations < ITERATIONS_PER_ROW * (len(rows) + 2))
+        vertex, can_help = when(
+            running,
+            lambda _: _leave_basis(last.vertex, row, excess[row], costs, upper - lower),
+            (last.vertex, jnp.bool_(True)),
+        )
+        is_empty = ~can_help & (abs(excess[row]) > TOLERATED * error[row])
+        return _Loop(
+            vertex=vertex,
+            point=point.at[tableau.basis].set(basic - excess, mode="promise_in_bounds"),
+            tolerated=last.tolerated | (~can_help & (lax.iota(row.dtype, len(rows)) == row)),
+            is_empty=is_empty,
+            iterations=last.iterations + 1,
+            running=running & ~is_empty,
+        )
+
+    tableau = Tableau.of_slacks(rows) if tableau is None else tableau
+    reduced = tableau.reduced(costs)
+    first = _Vertex(tableau, jnp.where(reduced == 0, abs(upper) < abs(lower), reduced < 0))
+    none = jnp.zeros_like(totals, bool)
+    start = _Loop(first, jnp.zeros_like(costs), none, none[0], jnp.int32(0), ~none[0])
+    end = loop(lambda state: state.running, iteration, start)
+
+    # The tableau has gathered rounding error, so the reduced costs come from the rows themselves.
+    tableau, multipliers, reduced = end.vertex.tableau, jnp.zeros_like(totals), costs
+    for _ in range(2):
+        correction = dot(tableau.of_basis(reduced), tableau.inverse)
+        multipliers, reduced = multipliers + correction, reduced - dot(correction, rows)
+    return LinearSolution(end.point, multipliers, reduced, end.is_empty)
+
+
+def _leave_basis(
+    vertex: _Vertex, row: Array, excess: Array, costs: Array, widths: Array
+) -> tuple[_Vertex, Array]:
+    """Bring the basic variable of `row` back by `excess`; and whether any variable could help.
+
+    The cheapest helpers go all the way to their other bound, and the last one becomes basic.
+    """
+    tableau, at_upper = vertex
+    inwards = jnp.where(at_upper, -1, 1)
+    rates = jnp.sign(excess) * inwards * tableau.entries[row]
+    helps = (rates > 0) & (widths > 0) & ~tableau.is_basic
+    capacity = jnp.where(helps, rates * widths, 0)
+    prices = safe_divide(abs(jnp.maximum(inwards * tableau.reduced(costs), 0)), rates)
+    # The comparisons below must see the very prices from which the quantile was taken.
+    prices = lax.optimization_barrier(prices)
+    price, spent = weighted_quantile(prices, capacity, helps, abs(excess))
+
+    tied, indices = helps & (prices == price), lax.iota(jnp.int32, len(costs))
+    suffices = tied & (spent + jnp.cumsum(jnp.where(tied, capacity, 0)) >= abs(excess))
+    last_tied = jnp.max(jnp.where(tied, indices, 0))
+    column = jnp.where(jnp.any(suffices), first_true(suffices), last_tied)
+    flips = helps & ((prices < price) | (tied & (indices < column)))
+    leaves = indices == tableau.basis[row].astype(jnp.int32)
+    moved = _Vertex(tableau.pivoted(row, column), jnp.where(leaves, excess > 0, at_upper ^ flips))
+    return select(jnp.any(helps), moved, vertex), jnp.any(helps)

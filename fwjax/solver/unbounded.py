@@ -1,0 +1,64 @@
+"""Sets with infinite bounds, over which the Frank-Wolfe gap is infinite.
+
+Each iterate is judged, and each step taken, on the part of the set that lies within a wide box
+around x. All else then sees a compact set. See Wang, Lu and Mazumder, "Frank-Wolfe Methods with an
+Unbounded Feasible Region".
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax._support.control import when
+from fwjax._support.numerics import dot, epsilon, finite_or_zero, safe_divide
+from fwjax.objectives.images import Image
+from fwjax.objectives.models import Model
+from fwjax.problem import Problem
+
+WIDTH = 1000  # of the box, in units of the size of x
+FLAT = 16  # a curvature of so many rounding errors counts as none
+
+
+def reach_at(problem: Problem, model: Model, x: Array, image: Image) -> Array | None:
+    """The half-widths of the box around x; None if the set cannot have infinite bounds.
+
+    A variable of small curvature may have to move far to have any effect. So sizes are also
+    measured in units of the curvature, in which a Newton step counts towards the size of x.
+    """
+    if (ends := problem.open_ends) is None or not model.facts.has_hessian:
+        return None
+
+    def measured(_: Array) -> Array:
+        root = jnp.sqrt(model.hessian(image).equilibrated_diagonal())
+        gradient = finite_or_zero(model.gradient(model.evaluate(image)[1]))
+        newton = jnp.where(ends.allow(-gradient), safe_divide(abs(gradient), root), 0)
+        size, extent = jnp.max(jnp.maximum(root * abs(x), newton)), jnp.max(abs(x))
+        reach = jnp.maximum(safe_divide(size, root, jnp.maximum(extent, 1)), extent)
+        # The gap must stay finite, but the box must always hold more than x.
+        return WIDTH * jnp.minimum(reach, jnp.maximum(jnp.finfo(x.dtype).max ** 0.4, extent))
+
+    return when(ends.exist, measured, jnp.zeros_like(x))
+
+
+def falls_without_bound(
+    problem: Problem, model: Model, x: Array, image: Image, value: Array
+) -> Array | bool:
+    """Whether a quadratic f descends, with no curvature, along a ray that stays in the set.
+
+    Two rays are tried: that of the variables in which f is linear, and else x itself, which the
+    steps have by then carried far along such a ray.
+    """
+    if (ends := problem.open_ends) is None or not model.facts.quadratic:
+        return False
+
+    def has_ray(_: Array) -> Array:
+        hessian, loss_grad = model.hessian(image), model.evaluate(image)[1]
+        gradient, diagonal = model.gradient(loss_grad), hessian.equilibrated_diagonal()
+        linear = jnp.where(ends.allow(-gradient) & (diagonal == 0), -jnp.sign(gradient), 0)
+        ray = jnp.where(jnp.any(linear != 0), linear, jnp.where(ends.allow(x), x, 0))
+        change = model.image_of(ray)
+        curvature = hessian.curvature(change)
+        is_flat = curvature <= FLAT * epsilon(x) * dot(diagonal * ray, ray)
+        return is_flat & (dot(gradient, ray) < -jnp.maximum(curvature, 0))
+
+    # A sum of squares is never negative, however nearly flat it is.
+    return when(ends.exist & (value < 0), has_ray, jnp.bool_(False))

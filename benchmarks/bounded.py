@@ -71,7 +71,7 @@ class OnPolytope(Problem):
 
 @dataclass(frozen=True, kw_only=True)
 class LimitedFrontier(OnPolytope):
-    """The batch whose `c` is minus `mean` times each of `tradeoffs`. The first row is the budget."""
+    """The batch whose `c` is minus `mean` times each of `tradeoffs`."""
 
     mean: np.ndarray
     tradeoffs: np.ndarray

@@ -8,7 +8,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, spatial, special
 
 import fwjax as fw
 
@@ -18,6 +18,23 @@ POINTS = np.random.default_rng(0).integers(-1, 2, (14, SIZE)).astype(float)
 CENTRE = np.linspace(-0.04, 0.04, SIZE)
 FLOORS = np.arange(SIZE) % 3 / 32
 SECTORS = np.kron(np.eye(3), np.ones(3))
+EXPOSURES, LIMITS = (
+    np.vstack([SECTORS[:2], np.arange(SIZE) % 4 / 4 - 0.25]),
+    np.array([0, 0.5, 0.25]),
+)
+
+
+def exposure_vertices():
+    """By Qhull, in coordinates of the plane Σx = 0."""
+    plane = linalg.null_space(np.ones((1, SIZE)))
+    rows = np.vstack([EXPOSURES, np.eye(SIZE), -np.eye(SIZE)])
+    totals = np.r_[LIMITS, WEIGHTS, np.full(SIZE, 0.5)]
+    inside = np.repeat([-0.1, 0, 0.1], 3) @ plane
+    found = spatial.HalfspaceIntersection(np.c_[rows @ plane, -totals], inside).intersections
+    return found @ plane.T
+
+
+EXPOSURE_VERTICES = exposure_vertices()
 
 
 class Family(NamedTuple):
@@ -117,6 +134,14 @@ SETS = {
         lambda r: fw.CappedSimplex(0, r * WEIGHTS, -r / 2),
         cheapest_long_short,
         lambda x: [x >= -0.5, x <= WEIGHTS, cp.sum(x) == 0],
+    ),
+    # Rows that overlap, with an equality among them, near the origin of a loose box.
+    "Exposures": Family(
+        lambda r: fw.Polytope(
+            EXPOSURES, r * LIMITS, np.ones((1, SIZE)), [0], (-r / 2, r * WEIGHTS)
+        ),
+        lambda g: (EXPOSURE_VERTICES @ g).min(),
+        lambda x: [x >= -0.5, x <= WEIGHTS, cp.sum(x) == 0, EXPOSURES @ x <= LIMITS],
     ),
 }
 LOSSES = ["squares", "quadratic", "logistic", "power", "plain", "read"]

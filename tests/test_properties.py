@@ -46,7 +46,7 @@ def programs(stride):
     every = [(LOSSES[(i + j + 3 * k) % 6], s, m, d) for (i, s), (j, m), (k, d) in pairs]
     default = [program for program in every if program[2] == "default"]
     # On a polytope, thousands of first-order steps would each solve a linear program.
-    others = [program for program in every if program not in default and program[1] != "Polytope"]
+    others = [p for p in every if p not in default and p[1] not in ("Polytope", "Exposures")]
     return default + others[::stride]
 
 

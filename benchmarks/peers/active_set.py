@@ -7,7 +7,7 @@ from scipy import optimize
 
 from benchmarks.bounded import OnPolytope, Unmixing
 from benchmarks.problems import OnSimplices
-from benchmarks.timing import Run, Solver
+from benchmarks.timing import DECADES, Run, Solver
 
 DAQP_EQUALITY = 5
 
@@ -89,6 +89,6 @@ def _svc(problem: OnPolytope) -> Run:
 
 
 DAQP = Solver("daqp", _daqp, guess=1e-9)
-CVXCLA = Solver("cvxcla", _cvxcla, guess=1e-7)
+CVXCLA = Solver("cvxcla", _cvxcla, DECADES[5:], guess=1e-5)  # it raises at a looser tolerance
 NNLS = Solver("SciPy's nnls", _nnls, guess=1e-9)
 SVC = Solver("scikit-learn's SVC", _svc, guess=1e-4)

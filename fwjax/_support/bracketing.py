@@ -57,6 +57,7 @@ class _Quantile(NamedTuple):
     low: Array  # the quantile is one of the values from `low` to `high`
     high: Array
     weight_below: Array  # of the values below `low`
+    halvings_left: Array
 
 
 def weighted_quantile(
@@ -81,13 +82,16 @@ def weighted_quantile(
             jnp.where(weight < total, next_above, last.low),
             jnp.where(weight < total, last.high, -minus_next_below),
             jnp.where(weight < total, weight, last.weight_below),
+            last.halvings_left - 1,
         )
 
     least, minus_largest = fused_reduce(
         minima=(jnp.where(counted, values, jnp.inf), jnp.where(counted, -values, jnp.inf))
     )
-    start = _Quantile(least, -minus_largest, jnp.zeros_like(total))
-    end = loop(lambda state: state.low < state.high, halve, start)
+    start = _Quantile(
+        least, -minus_largest, jnp.zeros_like(total), jnp.int32(jnp.finfo(total.dtype).bits)
+    )
+    end = loop(lambda state: (state.low < state.high) & (state.halvings_left > 0), halve, start)
     return end.low, end.weight_below
 
 

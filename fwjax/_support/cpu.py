@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from fwjax._support.batching import batch_first, in_axes
 from fwjax._support.control import repeat, when
 from fwjax._support.hoist import hoist
 from fwjax._support.numerics import dot
@@ -22,6 +23,8 @@ except ImportError:  # it is experimental, and only saves time
     set_xla_metadata = None  # type: ignore[assignment]
 
 ROWS_AT_ONCE = 8
+GROUP = 2**16  # how many numbers the largest array of a group of instances may hold
+MIN_GROUP = 256  # instances
 
 
 def on_single_cpu() -> bool:
@@ -33,6 +36,7 @@ def sequential_vmap(function: Callable, *, unless_shared: bool = False) -> Calla
 
     With `unless_shared` it is a loop only if each instance has a matrix of its own, of at least
     32 × 32. Instances that share their data are faster together, as their products become one.
+    They run in groups that fit the cache.
     """
 
     @custom_vmap
@@ -54,8 +58,10 @@ def sequential_vmap(function: Callable, *, unless_shared: bool = False) -> Calla
 
         own = any(jax.tree.leaves(jax.tree.map(is_own_matrix, batched, inputs)))
         if size > 0 and (own or not unless_shared):
-            return _batch_first(lax.map(instance, jnp.arange(size, dtype=jnp.uint32)))
-        return _batch_first(jax.vmap(looped.fun, _axes(batched))(*inputs))
+            return batch_first(lax.map(instance, jnp.arange(size, dtype=jnp.uint32)))
+        sizes = jax.tree.map(lambda varies, leaf: varies * leaf.size, batched, inputs)
+        groups = min(max(jax.tree.leaves(sizes)) // GROUP, size // MIN_GROUP)
+        return batch_first(_in_groups(looped.fun, batched, inputs, size, groups))
 
     def run(*args: Any) -> Any:
         if not on_single_cpu():
@@ -65,6 +71,27 @@ def sequential_vmap(function: Callable, *, unless_shared: bool = False) -> Calla
         return hoisted(*args) if hoisted.jaxpr.effects else looped(hoisted, args)
 
     return run
+
+
+def _in_groups(function: Callable, batched: tuple, inputs: tuple, size: int, groups: int) -> Any:
+    """`vmap(function)(*inputs)`, on one of so many parts of the batch after another."""
+    together = jax.vmap(function, in_axes(batched))
+    if groups <= 1:
+        return together(*inputs)
+    length = -(-size // groups)
+
+    def add_group(number: Array, results: Any) -> Any:
+        # The last group overlaps the one before, as a slice stays within its array.
+        def part(varies: bool, leaf: Array) -> Array:
+            return lax.dynamic_slice_in_dim(leaf, number * length, length) if varies else leaf
+
+        def written(whole: Array, own: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(whole, own, number * length, 0)
+
+        return jax.tree.map(written, results, together(*jax.tree.map(part, batched, inputs)))
+
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(together, *inputs))
+    return repeat(groups, add_group, empty)
 
 
 def one_kernel(function: Callable) -> Callable:
@@ -85,7 +112,7 @@ def one_kernel(function: Callable) -> Callable:
 
     @tagged.def_vmap
     def _(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
-        return _batch_first(jax.vmap(compiled, _axes(batched))(*args))
+        return batch_first(jax.vmap(compiled, in_axes(batched))(*args))
 
     return functools.wraps(function)(lambda *args: (tagged if on_single_cpu() else function)(*args))
 
@@ -122,14 +149,4 @@ def _sum_of_rows(weights: Array, matrix: Array) -> Array:
 
 @_sum_of_rows.def_vmap
 def _(size: int, batched: Any, *inputs: Array) -> tuple[Array, bool]:
-    return jax.vmap(dot, _axes(batched))(*inputs), True
-
-
-def _axes(batched: Any) -> tuple:
-    """The `in_axes` for `jax.vmap`, from the flags that a `custom_vmap` rule is given."""
-    return jax.tree.map(lambda varies: 0 if varies else None, tuple(batched))
-
-
-def _batch_first(results: Any) -> tuple[Any, Any]:
-    """What a `custom_vmap` rule returns if all its results are batched."""
-    return results, jax.tree.map(lambda _: True, results)
+    return jax.vmap(dot, in_axes(batched))(*inputs), True

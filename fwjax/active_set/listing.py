@@ -10,6 +10,7 @@ from fwjax._support.layout import Layout, flatten
 from fwjax._support.module import PyTree, cast
 from fwjax.active_set.base import ActiveSet, Store, one_hot
 from fwjax.active_set.buffer import BufferStore
+from fwjax.active_set.decomposition import vertices_of
 from fwjax.active_set.numbered import NumberedStore
 from fwjax.sets.product import as_set
 
@@ -30,6 +31,15 @@ def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]
     )
     if store.shape != weights.shape:
         raise ValueError("domain is not the set that this solution was found on")
+
+    open_ends = domain._open_ends(layout.zeros())
+    if open_ends is not None and open_ends.exist:
+        raise ValueError("an unbounded set has no decomposition into vertices")
+    if numbering is None and weights[0, 0] == 1:  # the buffer holds x itself, and no vertices
+        polyhedron = domain._polyhedron(layout.zeros())
+        if polyhedron is not None:
+            shares, points = vertices_of(polyhedron, flatten(x))
+            return jnp.asarray(shares, layout.dtype), restored(jax.vmap(layout.unflatten)(points))
 
     if len(weights) == 1:
         index = np.flatnonzero(weights[0])[:, None]

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import select
 from fwjax._support.layout import Layout
 from fwjax._support.numerics import argmin, fused_reduce
 from fwjax.active_set.base import ActiveSet, OracleResult, Restoration, Store
@@ -81,11 +80,8 @@ class PolyhedralStore(Store):
         return self.at(self.polyhedron.point(self.position(x).variables)), self.contains(x)
 
     def restored(self, active: ActiveSet) -> Restoration:
-        x = self.point(active)
-        was_inside = self.contains(x)
-        point = jnp.where(was_inside, x, self.nearest(x))
-        moved = ~was_inside & self.contains(point)
-        return Restoration(select(moved, self.at(point), active), moved, was_inside | moved)
+        # Each step has restored x already, as far as that can be done.
+        return Restoration(active, jnp.bool_(False), self.contains(self.point(active)))
 
     def call_oracle(self, active: ActiveSet, gradient: Array, query: Query) -> OracleResult:
         here = self.position(self.point(active))
@@ -95,7 +91,9 @@ class PolyhedralStore(Store):
         (gap,) = fused_reduce(sums=(jnp.maximum(slopes * here.below, -slopes * here.above),))
         vertex = self.polyhedron.point(self.form.moved(here, found.point))
         scores = jnp.stack([gap, jnp.zeros_like(gap)])[None]
-        is_empty = found.is_empty & ~self.form.meets_rows(self.polyhedron.variables(active.point))
+        is_empty = found.is_empty & ~self.form.meets_rows(
+            self.polyhedron.variables(self.point(active))
+        )
         return OracleResult(
             active._replace(atoms=LastAnswer(vertex, slopes)),
             scores,

@@ -29,6 +29,7 @@ from fwjax.api.solution import FORMAT, Solution
 from fwjax.objectives.base import BuiltIn
 from fwjax.objectives.user import as_objective
 from fwjax.sets.base import Set
+from fwjax.sets.box import Box
 from fwjax.sets.product import Product, as_set
 from fwjax.solver.restarts import Plan, plan_of
 
@@ -60,6 +61,12 @@ class Request(Module):
             yield require("max_steps must be at least 0", lambda v: v >= 0, self.max_steps)
         for leaf in jax.tree.leaves(self.x0):
             yield require("x0 must be finite", lambda v: abs(v) < np.inf, leaf)
+        if self.plan is not None and not self.plan.method._takes_newton_steps:
+            name = type(self.plan.method).__name__
+            message = f"{name} needs a bounded set: give finite bounds, or use the default method"
+            for box in jax.tree.leaves(self.domain, is_leaf=lambda node: isinstance(node, Box)):
+                if isinstance(box, Box):
+                    yield require(message, _are_finite, box.lower, box.upper)
         if self.warm_start is not None:
             message = f"warm_start was stored by a later version of fwjax; this one reads {FORMAT}"
             yield require(message, lambda v: v <= FORMAT, self.warm_start.memory.format)
@@ -112,6 +119,10 @@ class Request(Module):
             if same_size and len(shape) == 1:
                 return from_domain
         return jnp.zeros(shape, dtype)
+
+
+def _are_finite(lower: Any, upper: Any) -> Any:
+    return (lower > -np.inf) & (upper < np.inf)
 
 
 def _as_start(x0: PyTree) -> PyTree:

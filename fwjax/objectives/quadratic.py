@@ -33,8 +33,9 @@ class _QuadraticHessian(Hessian):
     def of_axes(self, model: Any, index: Array, scale: Array, size: int) -> Array:
         if not isinstance(self._matrix, Dense):
             return super().of_axes(model, index, scale, size)
-        block = scale[:, None] * scale * self._matrix.array[index[:, None], index]
-        return (block + block.T) / 2
+        # Without the barrier XLA would look up each entry twice.
+        block = jax.lax.optimization_barrier(take(take(self._matrix.array, index).T, index))
+        return scale[:, None] * scale * (block + block.T) / 2
 
 
 class QuadraticForm(Model):

@@ -49,7 +49,8 @@ def frank_wolfe(
     `optax.chain`: a later transformation could undo feasibility.
 
     Args:
-        domain: a set for every leaf, or a pytree of sets. A leaf under `None` moves by −η·m.
+        domain: a set for every leaf, or a pytree of sets. A leaf under `None` moves by −η·m. So
+            does an entry of a `Box` that has an infinite bound, up to its other bound.
         learning_rate: η, a number or an optax schedule.
         momentum: β in m ← β·m + (1 − β)·gradient, corrected for its start at zero.
         rescale: the step t, at most 1, is η by default, η / diameter for "diameter", and
@@ -165,6 +166,14 @@ def _aligned(name: str, tree: PyTree, leaves: list[Leaf], structure: Any) -> lis
     return arrays
 
 
+def _change(move: Callable[[Set | None], Array], leaf_set: Set | None, x: Array) -> Array:
+    """`move(leaf_set)`, except that an entry with an infinite bound moves freely and is clipped."""
+    if leaf_set is None or (ends := leaf_set._open_ends(x)) is None:
+        return move(leaf_set)
+    is_open, bounded = (ends.below | ends.above).reshape(x.shape), leaf_set._within(x, 0 * x)
+    return jnp.where(is_open, leaf_set.project(x + move(None)) - x, move(bounded))
+
+
 def _transformation(
     domain: PyTree, learning_rate: Any, momentum: Number, move: Callable, keeps_squares: bool
 ) -> optax.GradientTransformation:
@@ -205,7 +214,8 @@ def _transformation(
         if keeps_squares:
             squares = squares + gradient**2
         x = given if leaf_set is None else moved_inside(leaf_set, given, count == 0)
-        change = move(leaf_set, x, mean / (1 - beta ** (count.astype(dtype) + 1)), squares, rate)
+        unbiased = mean / (1 - beta ** (count.astype(dtype) + 1))
+        change = _change(lambda own: move(own, x, unbiased, squares, rate), leaf_set, x)
         # Every vertex is best for a zero direction, so none is worth a step.
         useful = finite & jnp.any(mean != 0) & jnp.all(jnp.isfinite(change))
         update = x - given + jnp.where(useful, change, 0)

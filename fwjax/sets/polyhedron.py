@@ -9,13 +9,6 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-FEW_ROWS = 64  # so many rows count as few, however many variables there are
-MAX_TABLEAU = 2**20  # more rows do if their tableau has at most this many entries
-
-
-def are_few(rows: int, variables: int) -> bool:
-    return rows <= FEW_ROWS or rows * (rows + variables) <= MAX_TABLEAU
-
 
 class Part(NamedTuple):
     """Consecutive entries of x, and their variables.

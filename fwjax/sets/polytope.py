@@ -22,10 +22,11 @@ from fwjax.sets.algorithms.highs import (
     program,
 )
 from fwjax.sets.algorithms.implied_bounds import implied_bounds
+from fwjax.sets.algorithms.tableau import are_few
 from fwjax.sets.array_set import ArraySet, full_like, joined, prepared
 from fwjax.sets.base import Atoms, LooseAtoms, Metric, Projection, Query
 from fwjax.sets.host import on_host
-from fwjax.sets.polyhedron import Part, Polyhedron, are_few
+from fwjax.sets.polyhedron import Part, Polyhedron
 from fwjax.sets.standard_form import StandardForm
 from fwjax.sets.variable_bounds import as_bounds
 

@@ -14,10 +14,11 @@ from jax import Array
 from fwjax._support.arrays import is_number_list
 from fwjax._support.module import PyTree
 from fwjax._support.numerics import norm
+from fwjax.sets.algorithms.tableau import are_few
 from fwjax.sets.base import Atoms, OpenEnds, Projection, Query, Set
 from fwjax.sets.box import Box
 from fwjax.sets.numbering import Numbering
-from fwjax.sets.polyhedron import Polyhedron, are_few
+from fwjax.sets.polyhedron import Polyhedron
 
 
 def as_set(domain: PyTree) -> Set:

@@ -18,11 +18,12 @@ from fwjax.sets.algorithms.simplex_projection import (
     project_sub_simplex,
     project_weighted_simplex,
 )
+from fwjax.sets.algorithms.tableau import FEW_ROWS
 from fwjax.sets.array_set import ArraySet, full_like, joined
 from fwjax.sets.base import Metric
 from fwjax.sets.centred import CentredBall
 from fwjax.sets.numbering import Numbering
-from fwjax.sets.polyhedron import FEW_ROWS, Part, Polyhedron
+from fwjax.sets.polyhedron import Part, Polyhedron
 
 
 class Simplex(ArraySet):

@@ -6,7 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import loop, when
-from fwjax._support.numerics import dot, epsilon, feasibility_tol, power_of_two, safe_divide
+from fwjax._support.numerics import (
+    dot,
+    epsilon,
+    feasibility_tol,
+    power_of_two,
+    pseudo_random,
+    safe_divide,
+)
 from fwjax.sets.algorithms.dual_simplex import LinearSolution, minimise_linear
 from fwjax.sets.polyhedron import Polyhedron
 
@@ -107,6 +114,7 @@ class StandardForm(NamedTuple):
         def cheapest_shift(_: Array) -> Array:
             shares = 1.0 if costs is None else self.padded(safe_divide(costs, costs.max(), 1))
             prices = jnp.where(start.is_free, shares, 2) * self.padded(jnp.ones_like(variables))
+            prices *= 1 + pseudo_random(prices.size, prices.dtype) / 4  # ties slow the search
             falls, rises = jnp.split(self._two_ways(start, prices, prices).point, 2)
             return rises - falls
 

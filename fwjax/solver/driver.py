@@ -90,7 +90,8 @@ class Driver:
             state.iterate.image,
         )
         value, loss_grad = model.evaluate(image)
-        x, reach, diverges = self.problem.store.point(state.iterate.active), None, False
+        x, reach = self.problem.store.point(state.iterate.active), None
+        diverges: Array | bool = False
         if self.plan.method._takes_newton_steps:
             reach = reach_at(self.problem, model, x, image)
             diverges = falls_without_bound(self.problem, model, x, image, value)
@@ -175,10 +176,9 @@ class Driver:
         return False if ends is None else ends.exist
 
     def accepts_set(self) -> Array | bool:
-        """Whether the set is valid, and compact unless the method can do without that."""
-        problem = self.problem
-        takes_any = self.plan.method._takes_newton_steps and problem.model.facts.has_hessian
-        return problem.store.is_valid() & (takes_any or self._is_unbounded ^ True)
+        """Whether the set is valid, and compact unless f has a Hessian to scale the box by."""
+        has_hessian = self.problem.model.facts.has_hessian
+        return self.problem.store.is_valid() & (has_hessian or self._is_unbounded ^ True)
 
     def _problem_at(self, state: SolverState, reach: Array | None) -> Problem:
         """The problem at this step: an inexact objective changes, and so does an unbounded set."""

@@ -39,9 +39,15 @@ def start_at(problem: Problem, x0: PyTree) -> Start:
     x = flatten(problem.domain._start(layout.zeros()) if x0 is None else x0).astype(layout.dtype)
     x = varying(x, layout.axes)
     active, feasible = store.from_point(x)
-    # A numbered set's own start is feasible. Saying so here saves compiling the pre-start step.
-    is_known = x0 is None and store.numbering is not None
+    # These sets' own starts are feasible. Saying so here saves compiling the pre-start step.
+    is_known = x0 is None and (store.numbering is not None or _has_own_points(problem))
     return Start(x, active, True if is_known else feasible, x0 is not None, jnp.int32(0))
+
+
+def _has_own_points(problem: Problem) -> bool:
+    """Whether the set is polyhedral, and knows a start and a centre without a linear program."""
+    on_host = problem.domain._projection(problem.layout.zeros()).on_host
+    return isinstance(problem.store, PolyhedralStore) and not on_host
 
 
 def first_state(problem: Problem, method: Method, start: Start, valid: Array) -> SolverState:
@@ -113,7 +119,7 @@ def _with_finite_value(problem: Problem, active: ActiveSet, may_replace: Array) 
         return ~jnp.isfinite(value + width * jnp.sum(abs(model.gradient(loss_grad))))
 
     def at_centre(old: ActiveSet) -> ActiveSet:
-        if isinstance(store, PolyhedralStore) and problem.domain._projection(zeros).on_host:
+        if isinstance(store, PolyhedralStore) and not _has_own_points(problem):
             x = store.point(old)
             return store.at(store.within(store.domain, x, abs(x) + 1).centre(x))
         centre = flatten(problem.domain._centre(zeros)).astype(problem.layout.dtype)

@@ -6,6 +6,7 @@ Newton's equations there, walk towards the solution, drop the atom that blocks t
 again. That is the minor cycle of Wolfe, "Finding the Nearest Point in a Polytope".
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jax.scipy.linalg import cho_solve
 from fwjax._support.control import loop, when
 from fwjax._support.cpu import sequential_vmap
 from fwjax._support.numerics import argmin, dot, epsilon, fused_reduce, safe_divide
+from fwjax.methods.corrective.block_pivoting import QuadraticProgram, across_batch
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.pairwise import STEPS_PER_VARIABLE, Point, pairwise_steps
 
@@ -29,11 +31,17 @@ class _ActiveSetLoop(NamedTuple):
     running: Array
 
 
-@sequential_vmap
 def minimise_with_gram(
     matrix: Array, weights: Array, slopes: Array, tolerance: InnerTolerance
 ) -> Array:
     """A feasible shift d of the weights that nearly minimises ⟨slopes, d⟩ + ½⟨d, matrix d⟩."""
+    ones = jnp.ones_like(weights)
+    program = QuadraticProgram(matrix, slopes, weights, jnp.inf * ones, ones[None])
+    return across_batch(program, tolerance, functools.partial(_one_by_one, matrix, weights, slopes))
+
+
+@sequential_vmap
+def _one_by_one(matrix: Array, weights: Array, slopes: Array, tolerance: InnerTolerance) -> Array:
     size = len(weights)
 
     def iteration(state: _ActiveSetLoop) -> _ActiveSetLoop:

@@ -1,12 +1,14 @@
 """`FullyCorrective`: choose a subproblem, and optimise all its weights."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import when
+from fwjax._support.batching import if_shared
+from fwjax._support.control import select, when
 from fwjax._support.cpu import sequential_vmap
 from fwjax._support.module import PyTree
 from fwjax._support.numerics import epsilon
@@ -21,10 +23,11 @@ from fwjax.methods.corrective.newton import Correction, correct
 from fwjax.methods.corrective.polyhedral import PolyhedralStep
 from fwjax.methods.corrective.subproblems import (
     MAX_PRODUCTS,
+    KnownGram,
     MatrixFree,
     MixedPrecision,
-    SmallQuadratic,
     Subproblem,
+    gram_of_vertices,
 )
 from fwjax.methods.corrective.working_set import WorkingSet
 from fwjax.methods.gaps import Gaps
@@ -32,6 +35,7 @@ from fwjax.methods.view import Iterate, Step, StepKind, View
 from fwjax.objectives.composed import with_float32_data
 from fwjax.steps import Exact, StepRule
 
+MIN_SHARING = 16  # a batch of so many instances computes one Gram matrix of all vertices
 MAX_IDLE_STEPS = 2  # without progress, after which a buffer's atoms are merged into x
 
 
@@ -107,13 +111,21 @@ class FullyCorrective(Method):
     def _on_weights(self, view: View, start: Correction) -> tuple[Correction, bool]:
         """Optimise the weights of some atoms; and whether the image has drifted."""
         model, store, working = view.problem.model, view.problem.store, WorkingSet(view.problem)
+        solve = self._on_all_atoms if working.holds_all else self._on_best_atoms
+        on_working_set = sequential_vmap(lambda: solve(working, view, start))
+
+        def on_vertices(gram: Array) -> Correction:
+            assert isinstance(store, NumberedStore)
+            return self._solve(KnownGram(model, store, gram), view, start)
+
         if isinstance(store, NumberedStore) and working.capacity == 0:
             end = self._matrix_free(view, start)
-        elif isinstance(store, NumberedStore) and SmallQuadratic.suits(model, store):
-            end = self._solve(SmallQuadratic(model, store), view, start)
-        else:
-            solve = self._on_all_atoms if working.holds_all else self._on_best_atoms
-            end = sequential_vmap(lambda: solve(working, view, start))()
+        elif (gram := gram_of_vertices(view.problem)) is None:
+            end = on_working_set()
+        elif model.facts.small_hessian is not None:
+            end = on_vertices(gram)
+        else:  # it takes many passes over the data, which only a batch can afford
+            end = if_shared(gram, MIN_SHARING, on_vertices, on_working_set)
         active, (image, has_drifted) = end.active, working.next_image(end.active, end.image)
         if isinstance(store, NumberedStore):
             active, changed = store.without_opposites(active)
@@ -147,13 +159,21 @@ class FullyCorrective(Method):
         caches_image = view.problem.model.facts.caches_image
 
         def attempt(candidate: WorkingSet, previous: _Attempt) -> _Attempt:
-            index = candidate.choose(view.gaps)
+            is_dense = candidate.thins(view)
+            weights = when(is_dense, candidate.sample, view.gaps.weights)
+            index = candidate.choose(view.gaps._replace(weights=weights))
             tolerance = InnerTolerance.of(view, atoms_are_fixed=False)
-            solve = functools.partial(
-                self._on_atoms, candidate, view, index=index, tolerance=tolerance
-            )
+
+            def solve(old: Correction) -> Correction:
+                old = old._replace(active=old.active._replace(weights=weights))
+                return self._on_atoms(candidate, view, old, index, tolerance, is_dense)
+
             fits = candidate.fits(index)
-            return _Attempt(when(fits, solve, previous.correction), jnp.asarray(fits))
+            new = _Attempt(when(fits, solve, previous.correction), jnp.asarray(fits))
+            if is_dense is False:
+                return new
+            is_lower = view.problem.model.evaluate(new.correction.image)[0] < view.value
+            return select(~is_dense | is_lower, new, previous)
 
         # For a function of no known structure, a Gram matrix costs one Hessian-vector product for
         # each atom. So start matrix-free, and switch to the Gram matrix once a Newton solve has
@@ -161,7 +181,8 @@ class FullyCorrective(Method):
         prefers_gram = caches_image | ~start.within_budget
         result = _Attempt(start, jnp.bool_(False))
         for candidate in filter(None, (working, working.larger)):
-            suitable = ~result.done & candidate.has_room(view.gaps) & prefers_gram
+            has_room = candidate.has_room(view.gaps) | candidate.thins(view)
+            suitable = ~result.done & has_room & prefers_gram
             result = when(suitable, functools.partial(attempt, candidate), result)
         could_switch = working.has_room(view.gaps) & (not caches_image)
         budget = jnp.where(could_switch, working.capacity, MAX_PRODUCTS)
@@ -175,15 +196,31 @@ class FullyCorrective(Method):
         start: Correction,
         index: Array,
         tolerance: InnerTolerance,
+        has_moved: Array | bool = False,
     ) -> Correction:
-        """Optimise over the atoms in `index`, which hold all the weight. One may be named twice."""
+        """Optimise over the atoms in `index`, which hold all the weight. One may be named twice.
+
+        If `start` `has_moved` from the point in `view`, only its weights are known.
+        """
         active, scores = start.active, view.gaps.scores
         chosen = ActiveSet(active.weights if working.holds_all else active.weights[:, index])
-        subproblem, gaps = (
-            working.subproblem(active, index),
-            Gaps.of(scores[:, index], chosen.weights),
+        subproblem = working.subproblem(active, index)
+
+        def evaluated(_: tuple) -> tuple:
+            image = subproblem.image(chosen)
+            value, loss_grad = subproblem.model.evaluate(image)
+            return image, value, subproblem.scores(loss_grad)
+
+        image, value, own_scores = when(
+            has_moved, evaluated, (start.image, view.value, scores[:, index])
         )
-        end = correct(subproblem, view, self.step, start._replace(active=chosen), gaps, tolerance)
+        start, view = (
+            start._replace(active=chosen, image=image),
+            dataclasses.replace(view, value=value),
+        )
+        end = correct(
+            subproblem, view, self.step, start, Gaps.of(own_scores, chosen.weights), tolerance
+        )
         weights = jnp.zeros_like(scores).at[:, index].add(end.active.weights)
         return end._replace(active=active._replace(weights=weights))
 

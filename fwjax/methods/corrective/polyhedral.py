@@ -12,7 +12,7 @@ from fwjax._support.numerics import dot, epsilon, finite_or_zero, power_of_two
 from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.methods.corrective import newton
 from fwjax.methods.corrective.constraints import BoundsAndRows
-from fwjax.methods.corrective.inner_tolerance import InnerTolerance
+from fwjax.methods.corrective.inner_tolerance import EARLY_REDUCTION, InnerTolerance
 from fwjax.methods.corrective.matrix_free import minimise_matrix_free
 from fwjax.methods.corrective.newton import Correction
 from fwjax.methods.corrective.reduced_gradient import minimise_with_rows
@@ -23,7 +23,8 @@ from fwjax.objectives.hessians import Hessian
 from fwjax.objectives.images import Image, along, loss_input
 from fwjax.steps import Line, StepRule
 
-MAX_WORKING_SETS = 16  # more than so many would be needed to move all the variables that should
+MAX_WORKING_SETS = 16  # if the variables that should move would fill more, none is used
+FIRST_SWEEPS = 3
 
 
 class _Proposal(NamedTuple):
@@ -89,19 +90,24 @@ class PolyhedralStep:
         """Use the Hessian of a working set if one can hold the face, and else only products."""
         facts, capacity, hessian = self.model.facts, self._capacity, self._finite_hessian()
         count = len(self.store.polyhedron.lower)
-        zeros = jax.tree.map(jnp.zeros_like, (self.slopes, self.image))
-        nothing = _Proposal(*zeros, jnp.ones_like(self.x), start.within_budget, jnp.bool_(False))
+        shift, change = jax.tree.map(jnp.zeros_like, (self.slopes, self.image))
+        nothing = _Proposal(
+            shift, change, jnp.ones_like(self.x), start.within_budget, jnp.bool_(False)
+        )
         if capacity == count:
-            return self._with_gram(hessian, None, nothing)
+            return self._with_gram(hessian, None, False, nothing)
         if capacity == 0:
             return self._matrix_free(hessian, MAX_PRODUCTS, nothing)
 
         here, slopes = self.here, self.slopes
-        has_room = jnp.sum(here.is_free[:count]) <= capacity - capacity // 8
-        # Each working set costs a gradient, unless the image of a quadratic form provides that.
-        if facts.matrix is not None or not facts.caches_image:
-            should_move = jnp.where(slopes > 0, here.below, here.above) * abs(slopes) > 0
-            has_room &= jnp.sum(should_move) <= MAX_WORKING_SETS * capacity
+        holds_face = jnp.sum(here.is_free[:count]) <= capacity - capacity // 8
+        should_move = jnp.sum(jnp.maximum(slopes * here.below, -slopes * here.above) > 0)
+        if facts.matrix is None and facts.caches_image:
+            # The image of a quadratic form is its gradient, so a sweep over all variables costs
+            # about one product. Until a few sweeps are over, the size of the face means little.
+            has_room = holds_face | (self.view.step < FIRST_SWEEPS * count // capacity)
+        else:  # each working set costs a gradient
+            has_room = holds_face & (should_move <= MAX_WORKING_SETS * capacity)
         # For a function of no known structure a Gram matrix costs a product for each variable, so
         # it waits until a Newton solve has used more than that. And if the rows leave a working set
         # no way to move, the next step has all the variables.
@@ -109,22 +115,27 @@ class PolyhedralStep:
         suitable &= self.view.idle_steps % 2 == 0
 
         def on_working_set(old: _Proposal) -> _Proposal:
-            index = best_variables(here, slopes, self.constraints.rows, capacity)
-            new = self._with_gram(hessian, index, old)
+            index = best_variables(here, slopes, self.constraints.rows, capacity, holds_face)
+            new = self._with_gram(hessian, index, should_move > capacity, old)
             return new._replace(done=dot(slopes, new.shift) < 0)
 
         result = when(suitable, on_working_set, nothing)
         budget = jnp.where(has_room & (not facts.caches_image), capacity, MAX_PRODUCTS)
         return when(~result.done, functools.partial(self._matrix_free, hessian, budget), result)
 
-    def _tolerance(self, holds_all: bool) -> InnerTolerance:
-        tolerance = InnerTolerance.of(self.view, atoms_are_fixed=holds_all)
+    def _tolerance(self) -> InnerTolerance:
+        tolerance = InnerTolerance.of(self.view, atoms_are_fixed=True)
         if self.model.facts.quadratic:
             return tolerance
         return InnerTolerance(jnp.maximum(tolerance.required, newton.FORCING_TERM * self.gap))
 
-    def _with_gram(self, hessian: Hessian, index: Array | None, old: _Proposal) -> _Proposal:
-        """Optimise the variables in `index`, or all if that is None, and the slacks."""
+    def _with_gram(
+        self, hessian: Hessian, index: Array | None, lacks_some: Array | bool, old: _Proposal
+    ) -> _Proposal:
+        """Optimise the variables in `index`, or all if that is None, and the slacks.
+
+        If it `lacks_some` that should move, a rough solve will do.
+        """
         polyhedron, (below, above, rows, rounding) = self.store.polyhedron, self.constraints
         count, slacks = len(polyhedron.lower), len(rows)
 
@@ -137,8 +148,12 @@ class PolyhedralStep:
         signs = signs.astype(self.x.dtype)
         matrix = jnp.pad(hessian.of_axes(self.model, entries, signs, self.x.size), (0, slacks))
         constraints = BoundsAndRows(chosen(below), chosen(above), chosen(rows), rounding)
-        tolerance = self._tolerance(holds_all=index is None)
-        shift = minimise_with_rows(matrix, constraints, chosen(self.slopes), self.gap, tolerance)
+        slopes, gap, tolerance = chosen(self.slopes), self.gap, self._tolerance()
+        if index is not None:
+            gap = constraints.measured(jnp.zeros_like(slopes), slopes).gap
+            rough = jnp.maximum(tolerance.required, lacks_some * EARLY_REDUCTION * self.gap)
+            tolerance = InnerTolerance(rough).scaled(gap / self.gap)
+        shift = minimise_with_rows(matrix, constraints, slopes, gap, tolerance)
         shift = finite_or_zero(shift)
         if index is not None:
             shift = old.shift.at[chosen(jnp.arange(count + slacks, dtype=index.dtype))].set(shift)
@@ -166,7 +181,7 @@ class PolyhedralStep:
             store.form.padded(store.polyhedron.spread(curvatures, signed=False)) * length / unit,
             BoundsAndRows(below / length, above / length, rows, rounding / length),
             self.slopes / unit,
-            self._tolerance(holds_all=True).scaled(1 / self.gap),
+            self._tolerance().scaled(1 / self.gap),
             budget,
         )
         shift = finite_or_zero(length * shift)

@@ -6,14 +6,17 @@ other variable, and the basic ones follow. See Murtagh and Saunders, "Large-Scal
 Constrained Optimization".
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fwjax._support.control import loop, when
 from fwjax._support.cpu import sequential_vmap
 from fwjax._support.numerics import argmin, dot, epsilon, fused_reduce, safe_divide
+from fwjax.methods.corrective.block_pivoting import QuadraticProgram, across_batch
 from fwjax.methods.corrective.constraints import BoundsAndRows
 from fwjax.methods.corrective.gram import FIRST_DAMPING, solve_on_face
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
@@ -63,7 +66,10 @@ def minimise_with_rows(
             lambda s: s.running, lambda s: _iteration(problem, s, tolerance), start
         ).point.shift
 
-    return solve(slopes, gap, tolerance)
+    program = QuadraticProgram(
+        matrix, slopes, constraints.below, constraints.above, constraints.rows
+    )
+    return across_batch(program, tolerance, functools.partial(solve, slopes, gap))
 
 
 class _AsSum(NamedTuple):
@@ -146,17 +152,18 @@ def _coordinate_steps(
     def state_at(point: Point, tableau: Tableau, steps: Array, on_face: Array) -> _CoordinateLoop:
         below, above = constraints.room(point.shift)
         rate, room = abs(point.slopes), jnp.where(point.slopes > 0, below, above)
-        entering = argmin(-rate * jnp.minimum(rate / curvatures, room))
-        (gap,) = fused_reduce(sums=(rate * room,))
+        entering, gap = _argmax_and_sum(rate * jnp.minimum(rate / curvatures, room), rate * room)
         return _CoordinateLoop(point, tableau, entering, gap, steps, on_face)
 
     def step(state: _CoordinateLoop) -> _CoordinateLoop:
         (shift, slopes), tableau, entering = state.point, state.tableau, state.entering
         sign, column = -jnp.sign(slopes[entering]), tableau.entries[:, entering]
-        direction, hvp = jnp.where(indices == entering, sign, 0), sign * matrix[entering]
-        if count:
-            direction = direction.at[tableau.basis].set(-sign * column)
-            hvp -= sign * dot(column, tableau.of_basis(matrix))
+        basis = tableau.basis.astype(jnp.int32)
+        direction = (indices == entering) - tableau.combined(
+            column, lambda i: (basis[i, None] == indices).astype(column.dtype)
+        )
+        hvp = matrix[entering] - tableau.combined(column, lambda i: matrix[tableau.basis[i]])
+        direction, hvp = sign * direction, sign * hvp
         limits = constraints.limits(shift, direction)
         curvature, limit = fused_reduce(sums=(direction * hvp,), minima=(limits,))
         length = jnp.minimum(safe_divide(abs(slopes[entering]), curvature, jnp.inf), limit)
@@ -183,6 +190,18 @@ def _coordinate_steps(
     return start._replace(
         point=end.point, tableau=end.tableau, running=end.gap > tolerance.required
     )
+
+
+def _argmax_and_sum(values: Array, terms: Array) -> tuple[Array, Array]:
+    """Both in one reduction."""
+
+    def joined(a: tuple, b: tuple) -> tuple:
+        first = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+        return lax.select(first, a[0], b[0]), lax.select(first, a[1], b[1]), a[2] + b[2]
+
+    zero = values.dtype.type(0)
+    operands = values, lax.iota(jnp.int32, len(values)), terms
+    return lax.reduce(operands, (zero - 1, np.int32(0), zero), joined, (0,))[1:]
 
 
 def _newton_step(problem: _Quadratic, state: _ActiveSetLoop) -> _ActiveSetLoop:

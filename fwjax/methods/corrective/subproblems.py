@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import when
-from fwjax._support.numerics import dot, norm
+from fwjax._support.numerics import argmin, dot, norm
 from fwjax._support.sparse import SparseMatrix
 from fwjax.active_set.base import ActiveSet, shifted
 from fwjax.active_set.numbered import NumberedStore
@@ -18,7 +18,10 @@ from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.matrix_free import minimise_matrix_free
 from fwjax.methods.gaps import Gaps
 from fwjax.objectives.images import Image, along, loss_input
+from fwjax.objectives.matrices import Dense
 from fwjax.objectives.models import Model
+from fwjax.objectives.quadratic import MAX_SYMMETRISED
+from fwjax.problem import Problem
 
 MAX_PRODUCTS = 500  # with the Hessian, for one Newton step
 FLOAT32_REDUCTION = 1e-5  # a Newton solve with float32 data can reduce the gap to this share
@@ -184,19 +187,34 @@ class MixedPrecision(MatrixFree):
         return jnp.where(usable, shift, 0), within_budget & usable
 
 
-class SmallQuadratic(WithGram, MatrixFree):
-    """All the vertices of one block, where the Hessian of f is a small stored matrix.
+class KnownGram(WithGram, MatrixFree):
+    """All the vertices of one block, for a quadratic f. Their Gram matrix does not depend on x."""
 
-    The Gram matrix then does not depend on x, so a batch that shares the Hessian computes it once.
-    """
-
-    @staticmethod
-    def suits(model: Model, store: NumberedStore) -> bool:
-        return store.numbering.on_axes and model.facts.small_hessian is not None
+    def __init__(self, model: Model, store: NumberedStore, gram: Array) -> None:
+        super().__init__(model, store)
+        self.gram = gram
 
     def hessian(self, image: Image) -> Array:
-        def scores(row: Array) -> Array:
-            return self.store.numbering.scores(row)[0]
+        return self.gram
 
-        assert self.model.facts.small_hessian is not None
-        return jax.vmap(scores, 1, 1)(jax.vmap(scores)(self.model.facts.small_hessian))
+
+def gram_of_vertices(problem: Problem) -> Array | None:
+    """That matrix, if the vertices lie on a few axes and f is a quadratic in dense data."""
+    model, numbering, size = problem.model, problem.store.numbering, problem.layout.size
+    if numbering is None or not (numbering.on_axes and model.facts.quadratic):
+        return None
+
+    def scores(row: Array) -> Array:
+        return numbering.scores(row)[0]
+
+    hessian = model.facts.small_hessian
+    if hessian is None:
+        if not isinstance(model.facts.matrix, Dense) or size > MAX_SYMMETRISED:
+            return None
+        columns, of_loss = model.facts.matrix.array.T, model.hessian(problem.zero_image())
+        if not numbering.has_origin:
+            # Shifts sum to zero, so the columns may be measured from the shortest. That keeps the
+            # digits of columns that lie close together but far from the origin.
+            columns -= columns[argmin(of_loss.diagonal())]
+        hessian = of_loss.gram(columns)
+    return jax.vmap(scores, 1, 1)(jax.vmap(scores)(hessian))

@@ -10,11 +10,12 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax._support.numerics import safe_divide
+from fwjax._support.numerics import safe_divide, unit_scale
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.numbered import NumberedStore
 from fwjax.methods.corrective.subproblems import DenseColumns, SparseColumns, Subproblem
 from fwjax.methods.gaps import Gaps
+from fwjax.methods.view import View
 from fwjax.objectives.images import Image
 from fwjax.objectives.matrices import Sparse
 from fwjax.problem import Problem
@@ -90,6 +91,22 @@ class WorkingSet:
         spare = max(self.capacity // (32 if self.larger is None else 16), 1)
         return gaps.support <= self.capacity - spare * (self.capacity < gaps.weights.shape[1])
 
+    def thins(self, view: View) -> Array | bool:
+        """Whether this step tries a `sample` of a start that is too dense for the working set.
+
+        Logarithms need such a start, and make matrix-free steps slow. Quadratics do neither.
+        """
+        facts = self.problem.model.facts
+        if facts.quadratic or not facts.caches_image:
+            return False
+        return (view.step == 0) & ~self.has_room(view.gaps)
+
+    def sample(self, weights: Array) -> Array:
+        """Weights on evenly spaced quantiles of these, which fill half of the working set."""
+        count = max(self.capacity // 2, 1)
+        passed = jnp.round(count * jnp.cumsum(weights, axis=1) / jnp.sum(weights))
+        return jnp.maximum(jnp.diff(passed, axis=1, prepend=0), 0) / count
+
     def choose(self, gaps: Gaps) -> Array:
         """The indices of the active vertices, then of those with the best scores."""
         inactive_priority = -jnp.minimum(safe_divide(gaps.scores[0], gaps.frank_wolfe), 1e30)
@@ -139,7 +156,7 @@ def variable_capacity(problem: Problem, polyhedron: Polyhedron) -> int:
     facts, (rows, count) = problem.model.facts, polyhedron.rows.shape
     # The Gram matrix of a quadratic form is only looked up, so a larger one is affordable.
     is_form = facts.caches_image and facts.matrix is None
-    wanted = max(256 if is_form else 128, 4 * rows)
+    wanted = max(min(max(8 * math.isqrt(count), 256), 1024) if is_form else 128, 4 * rows)
     if count <= wanted + wanted // 2:
         wanted = count
     elif facts.sparse_data is not None or facts.sampling is not None:
@@ -148,17 +165,24 @@ def variable_capacity(problem: Problem, polyhedron: Polyhedron) -> int:
     return wanted if wanted >= min(count, 2 * rows + 8) else 0
 
 
-def best_variables(here: Position, slopes: Array, rows: Array, capacity: int) -> Array:
-    """The indices of the free variables, then of those that should most leave their bounds."""
+def best_variables(
+    here: Position, slopes: Array, rows: Array, capacity: int, keeps_free: Array
+) -> Array:
+    """The indices of the variables that should most move. `keeps_free` puts the free ones first."""
     count = len(slopes) - len(rows)
-    inwards = jnp.where(here.below > 0, -1, 1)[:count]
-    urge = -inwards * slopes[:count]
-    # A row lets a variable move only if another moves against it, so take the best of each kind.
-    raises_row = inwards * (rows[0, :count] if len(rows) else 1) > 0
-    largest = [jnp.max(jnp.where(kind, abs(urge), 0)) for kind in (raises_row, ~raises_row)]
-    priority = safe_divide(urge, jnp.where(raises_row, *largest))
-    priority = jnp.where((here.below + here.above)[:count] > 0, priority, -2)
-    return _largest(jnp.where(here.is_free[:count], 2, priority), capacity)
+    falls = jnp.where(here.is_free, slopes > 0, here.below > 0)[:count]
+    is_fixed = (here.below + here.above)[:count] == 0
+    urge = jnp.where(is_fixed, -2, unit_scale(jnp.where(falls, 1, -1) * slopes[:count]))
+    if len(rows):
+        # A row lets a variable move only if another moves against it. So those that would raise
+        # the first row take turns with those that would lower it.
+        raises, places = falls ^ (rows[0, :count] > 0), jnp.arange(capacity, dtype=urge.dtype)
+        ranked = jnp.full_like(urge, -jnp.inf)
+        for kind in (raises, ~raises):
+            best = _largest(jnp.where(kind, urge, -3), capacity)
+            ranked = ranked.at[best].max(jnp.where(kind[best], -places, -jnp.inf))
+        urge = ranked
+    return _largest(jnp.where(keeps_free & here.is_free[:count], 2, urge), capacity)
 
 
 def _largest(priority: Array, count: int) -> Array:

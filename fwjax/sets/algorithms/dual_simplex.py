@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from fwjax._support.bracketing import weighted_quantile
 from fwjax._support.control import loop, select, when
-from fwjax._support.numerics import argmin, dot, epsilon, first_true, safe_divide
+from fwjax._support.numerics import argmin, dot, epsilon, first_true, pseudo_random, safe_divide
 from fwjax.sets.algorithms.tableau import Tableau
 
 ITERATIONS_PER_ROW = 20  # the limit; one to three are usual
@@ -60,6 +60,14 @@ def minimise_linear(
         point = jnp.where(costs < 0, upper, jnp.where(costs > 0, lower, jnp.clip(0, lower, upper)))
         return LinearSolution(point, totals, costs, jnp.bool_(False))
 
+    # Among many costs of zero the method could wander for long. So they become tiny and distinct,
+    # and favour the bound that is nearer to 0.
+    least = jnp.min(jnp.where(costs != 0, abs(costs), jnp.inf))
+    tiny = jnp.where(least < jnp.inf, epsilon(costs) * least, 1) * jnp.where(
+        abs(upper) < abs(lower), -1, 1
+    )
+    distinct = jnp.where(costs == 0, tiny * (1 + pseudo_random(costs.size, costs.dtype)), costs)
+
     def iteration(last: _Loop) -> _Loop:
         tableau, at_upper = last.vertex
         point = jnp.where(tableau.is_basic, 0, jnp.where(at_upper, upper, lower))
@@ -74,7 +82,7 @@ def minimise_linear(
         running = jnp.any(is_missed) & (last.iterations < ITERATIONS_PER_ROW * (len(rows) + 2))
         vertex, can_help = when(
             running,
-            lambda _: _leave_basis(last.vertex, row, excess[row], costs, upper - lower),
+            lambda _: _leave_basis(last.vertex, row, excess[row], distinct, upper - lower),
             (last.vertex, jnp.bool_(True)),
         )
         is_empty = ~can_help & (abs(excess[row]) > TOLERATED * error[row])
@@ -88,8 +96,7 @@ def minimise_linear(
         )
 
     tableau = Tableau.of_slacks(rows) if tableau is None else tableau
-    reduced = tableau.reduced(costs)
-    first = _Vertex(tableau, jnp.where(reduced == 0, abs(upper) < abs(lower), reduced < 0))
+    first = _Vertex(tableau, tableau.reduced(distinct) < 0)
     none = jnp.zeros_like(totals, bool)
     start = _Loop(first, jnp.zeros_like(costs), none, none[0], jnp.int32(0), ~none[0])
     end = loop(lambda state: state.running, iteration, start)

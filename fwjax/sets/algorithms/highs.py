@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-# linprog's status codes. Its others are a limit reached (1) and a failure (4), which includes
-# presolve's "unbounded or infeasible".
-OPTIMAL, INFEASIBLE, UNBOUNDED = 0, 2, 3
+from fwjax.sets.algorithms.highs_model import HighsModel, Result, Status
+from fwjax.sets.algorithms.tableau import are_few
+
+OPTIMAL = 0  # the status of a successful `linprog`
 TIGHTEST = 1e-10  # the least tolerance that HiGHS accepts
 # That tolerance is absolute, so larger costs are resolved more finely, but HiGHS fails on them more
 # often. The second scale is tried only where the first has left more error than rounding does.
@@ -71,24 +72,20 @@ class Program:
         self.A, self.equal = sparse.csr_array(A), np.asarray(given.equal)
         self.b = np.where(largest > 0, b / self.unit, np.sign(b))
         self.lower, self.upper = lower / self.unit, upper / self.unit
-        self.arguments = {
-            "A_ub": self.A[~self.equal],
-            "b_ub": self.b[~self.equal],
-            "A_eq": self.A[self.equal],
-            "b_eq": self.b[self.equal],
-            "bounds": np.column_stack([self.lower, self.upper]),
-        }
+        row_bounds = np.where(self.equal, self.b, -np.inf), self.b
+        # With few rows a solve is quick anyway, so each answer can depend on its costs alone.
+        self.model = HighsModel(self.A, row_bounds, (self.lower, self.upper), not are_few(*A.shape))
         self.verdict = self._classify(A)
 
-    def _solve(self, cost: np.ndarray) -> Any:
-        for presolve, tolerance in ((True, TIGHTEST), (False, self.tolerance)):
-            options = {
-                "presolve": presolve,
-                "primal_feasibility_tolerance": tolerance,
-                "dual_feasibility_tolerance": TIGHTEST,
-            }
-            result = optimize.linprog(cost, **self.arguments, method="highs-ds", options=options)
-            if result.status == OPTIMAL:
+    def _solve(self, cost: np.ndarray) -> Result:
+        for presolve, tolerance in (("on", TIGHTEST), ("off", self.tolerance)):
+            result = self.model.minimise(
+                cost,
+                presolve=presolve,
+                primal_feasibility_tolerance=tolerance,
+                dual_feasibility_tolerance=TIGHTEST,
+            )
+            if result.status == Status.kOptimal:
                 break
         return result
 
@@ -100,13 +97,13 @@ class Program:
         has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
         cost = A[~self.equal].sum(0) + has_upper - has_lower
         result = self._solve(cost)
-        if result.status != OPTIMAL:
-            if self._solve(np.zeros_like(cost)).status == INFEASIBLE:
+        if result.status != Status.kOptimal:
+            if self._solve(np.zeros_like(cost)).status == Status.kInfeasible:
                 return Verdict.EMPTY
-            return Verdict.UNBOUNDED if result.status == UNBOUNDED else Verdict.UNKNOWN
+            return Verdict.UNBOUNDED if result.status == Status.kUnbounded else Verdict.UNKNOWN
         x, free = result.x, ~has_lower & ~has_upper
         self.feasible_point = np.clip(x, self.lower, self.upper)
-        slacks = [result.slack, (x - self.lower)[has_lower & ~has_upper]]
+        slacks = [(self.b - self.A @ x)[~self.equal], (x - self.lower)[has_lower & ~has_upper]]
         slacks.append((self.upper - x)[has_upper & ~has_lower])
         total = abs(np.concatenate(slacks)).sum()
         widths = np.where(has_lower & has_upper, self.upper - self.lower, total)
@@ -128,7 +125,7 @@ class Program:
             np.concatenate([np.zeros(size), self.row_scales / self.row_scales.max()]),
             sparse.block_array([[self.A, -excess], [-self.A[self.equal], -excess[self.equal]]]),
             np.concatenate([self.b, -self.b[self.equal]]),
-            bounds=np.vstack([self.arguments["bounds"], np.tile([0, np.inf], (count, 1))]),
+            bounds=np.vstack([np.c_[self.lower, self.upper], np.tile([0, np.inf], (count, 1))]),
             method="highs-ds",
             options={"primal_feasibility_tolerance": TIGHTEST},
         )
@@ -188,7 +185,7 @@ class Program:
     def _best_vertex(self, cost: np.ndarray) -> tuple[np.ndarray, float, float] | None:
         """HiGHS's vertex, a bound on its error, and how much of that rounding can explain."""
         result = self._solve(cost)
-        if result.status != OPTIMAL:
+        if result.status != Status.kOptimal:
             return None
         x = np.clip(result.x, self.lower, self.upper) + 0.0
         slack = self.b - self.A @ x
@@ -196,9 +193,7 @@ class Program:
         if np.any(violation > self.tolerance * (1 + abs(self.A) @ abs(x))):
             return None
         # Weak duality holds for any multipliers of the right sign, whatever HiGHS neglected.
-        multipliers = np.empty(len(self.b))
-        multipliers[~self.equal] = np.maximum(-result.ineqlin.marginals, 0)
-        multipliers[self.equal] = -result.eqlin.marginals
+        multipliers = np.where(self.equal, result.multipliers, np.maximum(result.multipliers, 0))
         reduced = cost + multipliers @ self.A
         to_bound = np.where(reduced > 0, x - self.lower, self.upper - x)
         to_bound = np.minimum(to_bound, self.widths / self.unit)
@@ -291,7 +286,7 @@ def least_violation(given: Constraints) -> float:
     return float(np.where(given.equal, abs(excess), np.maximum(excess, 0)).sum())
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=64)
 def _slot(digest: bytes) -> list[Program]:
     """A list, at first empty, in which `program` keeps the program with this digest."""
     return []

@@ -4,7 +4,8 @@ A basis is one variable for each row. The tableau is B⁻¹C, where B holds the 
 column j says by how much the basic variables fall if variable j rises by one.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,8 +13,17 @@ from jax import Array, lax
 from fwjax._support.control import loop, when
 from fwjax._support.numerics import argmin, dot, epsilon, feasibility_tol, safe_divide
 
+MAX_UNROLLED = 8  # so many rows are combined inside the kernel that uses them, with no product
 MIN_GAIN = 4  # a variable enters the basis if it is so many times better than the one it replaces
 AT_BOUND = 1e-12  # the factor by which a variable at a bound is less welcome in the basis
+
+FEW_ROWS = 64  # so many rows count as few, however many variables there are
+MAX_TABLEAU = 2**18  # more rows do if their tableau has at most this many entries
+
+
+def are_few(rows: int, variables: int) -> bool:
+    """Whether a dense tableau is the fastest way to treat so many rows."""
+    return rows <= FEW_ROWS or rows * (rows + variables) <= MAX_TABLEAU
 
 
 class Tableau(NamedTuple):
@@ -39,9 +49,17 @@ class Tableau(NamedTuple):
         """The entries, or rows, of `values` that belong to the basic variables."""
         return values.at[self.basis].get(mode="promise_in_bounds")
 
+    def combined(self, factors: Array, row_of: Callable[[Any], Array]) -> Array:
+        """Σ factors[i] · row_of(i) over the tableau's rows. `row_of` also takes a slice of all."""
+        if len(factors) > MAX_UNROLLED:
+            return dot(factors, row_of(slice(None)))
+        return sum(
+            (factors[i] * row_of(i) for i in range(len(factors))), jnp.zeros((), factors.dtype)
+        )
+
     def reduced(self, costs: Array) -> Array:
         """The cost of raising each variable while the basic ones keep the rows satisfied."""
-        return costs - dot(self.of_basis(costs), self.entries) if len(self.basis) else costs
+        return costs - self.combined(self.of_basis(costs), lambda i: self.entries[i])
 
     def completed(self, move: Array) -> Array:
         """A `move` of the variables that are not basic, with the basic ones following."""

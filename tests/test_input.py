@@ -102,7 +102,7 @@ def call(**options):
         (lambda: fw.Simplex(np.nan), "radius must be"),
         (lambda: fw.LpBall(1, 0.5), "p must be at least 1"),
         (lambda: fw.Box(1, 0), "lower must not exceed upper"),
-        (lambda: fw.Box(0, np.inf), "upper must be finite"),
+        (lambda: fw.Box(np.inf, np.inf), "lower must be below inf"),
         (lambda: fw.Polytope([[1, 1]], [-1]), "empty"),
         (lambda: fw.Polytope([[1, -1]], [1]), "unbounded"),
         (lambda: fw.Polytope([[1, 1]]), "A_ub and b_ub"),

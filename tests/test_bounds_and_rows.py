@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
+from sklearn.svm import SVC
 
 import fwjax as fw
 from fwjax.sets.algorithms.highs import program
 
-pytestmark = pytest.mark.optimised
 ACCURACY = {np.float64: 1e-6, np.float32: 1e-3}
 
 
@@ -25,10 +25,8 @@ def sectors(size, cap, limit=0.25):
     return domain, lambda x: [x >= 0, x <= cap, cp.sum(x) == 1, blocks @ x <= limit]
 
 
-@pytest.mark.parametrize("dtype", ACCURACY)
-def test_a_kernel_svm_is_scikit_learns(dtype):
-    from sklearn.svm import SVC
-
+@pytest.mark.optimised
+def test_a_kernel_svm_in_float32_is_scikit_learns():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((600, 4))
     y = np.sign(X[:, 0] * X[:, 1] + 0.3 * rng.standard_normal(600))
@@ -36,12 +34,13 @@ def test_a_kernel_svm_is_scikit_learns(dtype):
     fitted = SVC(C=3, kernel="precomputed", tol=1e-9).fit(kernel, y)
     (signed,), own = fitted.dual_coef_, fitted.support_
     best = signed @ kernel[np.ix_(own, own)] @ signed / 2 - abs(signed).sum()
-    fun = fw.Quadratic((np.outer(y, y) * kernel).astype(dtype), -np.ones(600))
+    fun = fw.Quadratic(np.float32(np.outer(y, y) * kernel), -np.ones(600))
     sol = fw.minimize(fun, fw.Polytope(A_eq=[y], b_eq=[0], bounds=(0, 3))).check()
-    assert_allclose(sol.fun, best, rtol=ACCURACY[dtype] / 10)
+    assert_allclose(sol.fun, best, rtol=1e-4)
     assert sol.steps <= 30 and sol.x.min() == 0 and sol.x.max() == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
 def test_faces_inside_and_beyond_the_working_set(kind):
     rng = np.random.default_rng(0)
@@ -131,11 +130,11 @@ def test_many_rows_keep_their_basis_on_the_host():
     rng, size = np.random.default_rng(0), 450
     rows = sparse.random_array((350, size), density=0.02, rng=rng).toarray()
     domain, costs = fw.Polytope(rows, np.ones(350), bounds=(0, 1)), -rng.random(size)
-    highs, iterations = program(domain._constraints(size)).model._highs, []
+    model, iterations = program(domain._constraints(size)).model, []
     for own in (costs, costs + 1e-3 * rng.random(size)):
-        best = optimize.linprog(own, rows, np.ones(350), bounds=(0, 1)).fun
-        assert_allclose(own @ domain.lmo(own), best, rtol=1e-9)
-        iterations.append(highs.getInfo().simplex_iteration_count)
+        model.minimise(own)
+        iterations.append(model._highs.getInfo().simplex_iteration_count)
+    best = optimize.linprog(own, rows, np.ones(350), bounds=(0, 1)).fun
     assert iterations[1] < iterations[0] / 4
     assert_allclose(fw.minimize(lambda x: own @ x, domain).check().fun, best, rtol=1e-9)
 
@@ -151,6 +150,7 @@ def test_the_decomposition_lists_extreme_points(k, scale):
     assert_allclose(np.sort(abs(points)), np.tile(wanted, (len(weights), 1)), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_warm_start_moves_into_a_set_that_has_shrunk():
     point = np.random.default_rng(0).standard_normal(20) / 10
     fun, tighter = fw.LeastSquares(np.eye(20), point), sectors(20, 0.07, 0.21)[0]

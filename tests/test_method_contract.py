@@ -144,7 +144,7 @@ def test_supports_inside_and_beyond_the_working_set(form):
 
 
 @pytest.mark.optimised
-def test_correlated_columns_in_each_working_set_and_beyond():
+def test_correlated_columns_in_the_working_set_and_beyond():
     noise = np.random.default_rng(0).standard_normal((300, 1800))
     matrix, target = noise + np.roll(noise, 1, axis=1), np.cos(np.arange(300))
     for radius, least, most in ((0.5, 1, 100), (2.5, 130, 240), (5, 260, 300)):

@@ -142,7 +142,7 @@ def test_the_centre_costs_no_linear_program_unless_its_branch_runs(monkeypatch):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["equality", "inequality", "in a product"])
-def test_loose_bounds_give_no_poor_answer_that_is_converged_in_float32(kind):
+def test_loose_bounds_are_solved_in_float32(kind):
     """Vertices of size 1e5 are rounded by 1e-2, which can put x on either side of a row."""
     names = ("A_ub", "b_ub") if kind == "inequality" else ("A_eq", "b_eq")
     rows = dict(zip(names, (np.ones((1, 10)), [1.0]), strict=True))
@@ -163,5 +163,4 @@ def test_loose_bounds_give_no_poor_answer_that_is_converged_in_float32(kind):
         excess = x.sum() - 1
         assert (excess if kind == "inequality" else abs(excess)) <= 2e-5 * abs(x).sum()
         assert sol.fun - sol.gap <= least + 1e-5 * abs(least)
-        if sol.status != fw.Status.STALLED or limit == 10:
-            assert_allclose(sol.check().fun, least, rtol=1e-3)
+        assert_allclose(sol.check().fun, least, rtol=1e-3)

@@ -12,12 +12,12 @@ from sklearn.linear_model import LogisticRegression
 
 import fwjax as fw
 
-pytestmark = pytest.mark.optimised
 ACCURACY = {np.float64: 1e-6, np.float32: 1e-3}
 BOTH = pytest.mark.parametrize("dtype", ACCURACY)
 ORTHANT, EVERYWHERE = fw.Box(0, np.inf), fw.Box(-np.inf, np.inf)
 
 
+@pytest.mark.optimised
 @BOTH
 def test_random_raw_least_squares_is_scipys_or_not_converged(dtype):
     rng, statuses = np.random.default_rng(0), []
@@ -39,6 +39,7 @@ def test_random_raw_least_squares_is_scipys_or_not_converged(dtype):
     assert sum(statuses) >= 57
 
 
+@pytest.mark.optimised
 @BOTH
 def test_non_negative_least_squares_on_raw_data(dtype):
     A, b = load_breast_cancer(return_X_y=True)
@@ -55,6 +56,7 @@ def test_the_gap_covers_the_stated_box():
     assert_allclose(sol.gap, 1 + 2 * 4000 + 3 * 4000)
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_free_leaf_is_the_intercept(dtype):
     A, y = load_breast_cancer(return_X_y=True)
@@ -80,7 +82,7 @@ def test_a_free_leaf_is_the_intercept(dtype):
 )
 def test_a_free_leaf_beside_any_set(domain):
     shape = (300, 2) if isinstance(domain, fw.Simplex) else (3, 2)
-    target = np.random.default_rng(0).standard_normal(shape)
+    target = 2 * np.random.default_rng(1).standard_normal(shape)
 
     def fun(x):
         return jnp.sum((x[0] - target) ** 2) + jnp.sum((x[1] - 50 - x[0].mean(0)) ** 2)

@@ -46,6 +46,8 @@ def minimize(
     Args:
         fun: an objective such as `LeastSquares`, or a JAX function `fun(x, *args)`.
         domain: a set, which takes all of x as one vector, or a pytree of sets for their product.
+            There `None` leaves a part free. With free variables or infinite bounds, the gap is
+            taken over the points within 1000·‖x‖∞ of x or more, and `lower_bound` is −inf.
         x0: an array or pytree that gives x's shape and dtype; optional where the objective or the
             set knows them. If the set is known to contain it, it is the start. If not, the start
             is the oracle's answer for the gradient at `x0`.

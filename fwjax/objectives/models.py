@@ -37,6 +37,8 @@ class Facts(NamedTuple):
     caches_image: bool = False
     # A, if the image is A x.
     matrix: Matrix | None = None
+    # Whether the Hessian of f is constant and stored as a dense matrix.
+    dense_hessian: bool = False
     # The Hessian of f, if it is constant, small and already stored as a matrix.
     small_hessian: Array | None = None
     # False if `images_of_axes` is only as accurate as `image_of(x, exact=False)`.

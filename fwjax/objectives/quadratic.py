@@ -52,8 +52,12 @@ class QuadraticForm(Model):
 
     @property
     def facts(self) -> Facts:
-        exact_axes = self.nearly_symmetric is None
-        return Facts(Smoothness.QUADRATIC, caches_image=True, exact_axes=exact_axes)
+        return Facts(
+            Smoothness.QUADRATIC,
+            caches_image=True,
+            dense_hessian=isinstance(self.matrix, Dense),
+            exact_axes=self.nearly_symmetric is None,
+        )
 
     def prepared(self) -> Model:
         matrix = self.matrix

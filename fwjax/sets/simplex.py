@@ -18,7 +18,7 @@ from fwjax.sets.algorithms.simplex_projection import (
     project_sub_simplex,
     project_weighted_simplex,
 )
-from fwjax.sets.algorithms.tableau import FEW_ROWS
+from fwjax.sets.algorithms.tableau import MAX_TABLEAU
 from fwjax.sets.array_set import ArraySet, full_like, joined
 from fwjax.sets.base import Metric
 from fwjax.sets.centred import CentredBall
@@ -68,7 +68,8 @@ class Simplex(ArraySet):
 
     def _polyhedron(self, like: PyTree) -> Polyhedron | None:
         numbering, zeros = self._numbering(like), jnp.zeros_like(joined(like)[0]).ravel()
-        if (count := numbering.shape[0]) > FEW_ROWS:
+        # Dense rows would waste the structure of many long simplices.
+        if (count := numbering.shape[0]) * zeros.size > max(MAX_TABLEAU, 4 * zeros.size):
             return None
         in_block = jnp.eye(count, dtype=zeros.dtype)[:, :, None] + zeros[: numbering.shape[1]]
         rows = jax.vmap(numbering.flat)(in_block)

@@ -1,13 +1,21 @@
 """The fully corrective method, which is the default.
 
-After each call of the oracle it minimises f over the convex hull of many atoms at once:
+After each call of the oracle it takes Newton steps in many variables at once. On a set of atoms
+those are the atoms' weights:
 
 - `method` chooses the atoms: all of them, or a `working_set`.
 - `subproblems` presents f as a function of those atoms' weights.
 - `newton` lowers that function by Newton steps, until the `inner_tolerance` is met.
-- Each Newton step minimises a quadratic over a simplex of weights. `gram` does so given the whole
-  Hessian in the weights, and `matrix_free` given only products with it.
 - `projected` takes over from stored atoms where these cannot resolve badly scaled variables.
+
+On a set of bounds and a few rows, `polyhedral` does the same in the `working_variables`.
+
+Either way, a Newton step minimises a quadratic under `constraints`, which are bounds and rows:
+
+- Given only products with the Hessian, `matrix_free` does so.
+- Given the whole Hessian, cheap steps find the face and Cholesky's method solves on it. That is
+  `reduced_gradient`, or `gram` for a single simplex. With one row the cheap steps are `pairwise`.
+- For a large batch of tiny problems, `block_pivoting` goes first.
 """
 
 from fwjax.methods.corrective.method import FullyCorrective

@@ -56,10 +56,10 @@ class FullyCorrective(Method):
     """After each gradient, minimise f over the active atoms and the most promising new ones.
 
     The weights of this working set move by Newton steps, with a line search (`step`) so that f
-    never rises, and by a pairwise step where the Hessian is of no use. A support too large for
-    the working set, a box or a product of simplices takes its Newton steps over all vertices, from
-    products with the Hessian. There is nothing to tune. See Holloway, "An Extension of the Frank
-    and Wolfe Method of Feasible Directions".
+    never rises, and by a pairwise step where the Hessian is of no use. On a set of bounds and a
+    few rows, the variables themselves take the place of the weights. A face too large for the
+    working set takes its Newton steps from products with the Hessian. There is nothing to tune. See
+    Holloway, "An Extension of the Frank and Wolfe Method of Feasible Directions".
 
     >>> sol = fw.minimize(fw.Quadratic(jnp.eye(20)), fw.Simplex(), method=fw.FullyCorrective())
     >>> int(sol.steps), round(float(sol.fun), 5)
@@ -156,19 +156,18 @@ class FullyCorrective(Method):
 
     def _on_best_atoms(self, working: WorkingSet, view: View, start: Correction) -> Correction:
         """Optimise over a working set if one can hold the support, and else matrix-free."""
-        caches_image = view.problem.model.facts.caches_image
+        caches_image, is_dense = view.problem.model.facts.caches_image, working.thins(view)
 
-        def attempt(candidate: WorkingSet, previous: _Attempt) -> _Attempt:
-            is_dense = candidate.thins(view)
-            weights = when(is_dense, candidate.sample, view.gaps.weights)
-            index = candidate.choose(view.gaps._replace(weights=weights))
+        def attempt(previous: _Attempt) -> _Attempt:
+            weights = when(is_dense, working.sample, view.gaps.weights)
+            index = working.choose(view.gaps._replace(weights=weights))
             tolerance = InnerTolerance.of(view, atoms_are_fixed=False)
 
             def solve(old: Correction) -> Correction:
                 old = old._replace(active=old.active._replace(weights=weights))
-                return self._on_atoms(candidate, view, old, index, tolerance, is_dense)
+                return self._on_atoms(working, view, old, index, tolerance, is_dense)
 
-            fits = candidate.fits(index)
+            fits = working.fits(index)
             new = _Attempt(when(fits, solve, previous.correction), jnp.asarray(fits))
             if is_dense is False:
                 return new
@@ -178,14 +177,10 @@ class FullyCorrective(Method):
         # For a function of no known structure, a Gram matrix costs one Hessian-vector product for
         # each atom. So start matrix-free, and switch to the Gram matrix once a Newton solve has
         # used more products than there are atoms.
-        prefers_gram = caches_image | ~start.within_budget
-        result = _Attempt(start, jnp.bool_(False))
-        for candidate in filter(None, (working, working.larger)):
-            has_room = candidate.has_room(view.gaps) | candidate.thins(view)
-            suitable = ~result.done & has_room & prefers_gram
-            result = when(suitable, functools.partial(attempt, candidate), result)
-        could_switch = working.has_room(view.gaps) & (not caches_image)
-        budget = jnp.where(could_switch, working.capacity, MAX_PRODUCTS)
+        prefers_gram, has_room = caches_image | ~start.within_budget, working.has_room(view.gaps)
+        suitable = (has_room | is_dense) & prefers_gram
+        result = when(suitable, attempt, _Attempt(start, jnp.bool_(False)))
+        budget = jnp.where(has_room & (not caches_image), working.capacity, MAX_PRODUCTS)
         matrix_free = functools.partial(self._matrix_free, view, budget=budget)
         return when(~result.done, matrix_free, result.correction)
 

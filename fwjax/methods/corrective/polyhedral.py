@@ -17,7 +17,7 @@ from fwjax.methods.corrective.matrix_free import minimise_matrix_free
 from fwjax.methods.corrective.newton import Correction
 from fwjax.methods.corrective.reduced_gradient import minimise_with_rows
 from fwjax.methods.corrective.subproblems import MAX_PRODUCTS
-from fwjax.methods.corrective.working_set import best_variables, variable_capacity
+from fwjax.methods.corrective.working_variables import best_variables, variable_capacity
 from fwjax.methods.view import View
 from fwjax.objectives.hessians import Hessian
 from fwjax.objectives.images import Image, along, loss_input
@@ -102,7 +102,7 @@ class PolyhedralStep:
         here, slopes = self.here, self.slopes
         holds_face = jnp.sum(here.is_free[:count]) <= capacity - capacity // 8
         should_move = jnp.sum(jnp.maximum(slopes * here.below, -slopes * here.above) > 0)
-        if facts.matrix is None and facts.caches_image:
+        if facts.dense_hessian:
             # The image of a quadratic form is its gradient, so a sweep over all variables costs
             # about one product. Until a few sweeps are over, the size of the face means little.
             has_room = holds_face | (self.view.step < FIRST_SWEEPS * count // capacity)

@@ -24,6 +24,7 @@ from fwjax.objectives.quadratic import MAX_SYMMETRISED
 from fwjax.problem import Problem
 
 MAX_PRODUCTS = 500  # with the Hessian, for one Newton step
+MAX_SHARED = 2**24  # entries of the data, which `gram_of_vertices` copies
 FLOAT32_REDUCTION = 1e-5  # a Newton solve with float32 data can reduce the gap to this share
 MAX_FLOAT32_ERROR = 1e-4  # its step is used only if the step's image is this accurate
 
@@ -209,7 +210,8 @@ def gram_of_vertices(problem: Problem) -> Array | None:
 
     hessian = model.facts.small_hessian
     if hessian is None:
-        if not isinstance(model.facts.matrix, Dense) or size > MAX_SYMMETRISED:
+        is_small = size <= MAX_SYMMETRISED and size * problem.image_size <= MAX_SHARED
+        if not (isinstance(model.facts.matrix, Dense) and is_small):
             return None
         columns, of_loss = model.facts.matrix.array.T, model.hessian(problem.zero_image())
         if not numbering.has_origin:

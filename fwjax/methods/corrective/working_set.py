@@ -10,28 +10,24 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax._support.numerics import safe_divide, unit_scale
+from fwjax._support.numerics import safe_divide
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.numbered import NumberedStore
 from fwjax.methods.corrective.subproblems import DenseColumns, SparseColumns, Subproblem
 from fwjax.methods.gaps import Gaps
 from fwjax.methods.view import View
 from fwjax.objectives.images import Image
-from fwjax.objectives.matrices import Sparse
+from fwjax.objectives.matrices import Dense, Sparse
 from fwjax.problem import Problem
 from fwjax.sets.numbering import Numbering
-from fwjax.sets.polyhedron import Polyhedron
-from fwjax.sets.standard_form import Position
 
 MAX_ELEMENTS = 2**24  # how many numbers the images of a working set may take
 CHEAP_GRAM = 2**22  # a Gram matrix of this many multiplications is never worth avoiding
-LARGE_DATA = 2**19  # from this many entries a second, larger working set is worth compiling
 
 
 @dataclasses.dataclass(frozen=True)
 class WorkingSet:
     problem: Problem
-    doubled: bool = False
 
     @property
     def _numbering(self) -> Numbering | None:
@@ -64,31 +60,15 @@ class WorkingSet:
         wanted = max(96, min(96 + math.isqrt(columns), rows // 2, 1024))
         # With few columns and many rows even 96 atoms would cost many passes, so take fewer.
         wanted = min(wanted, max(math.isqrt(20 * columns), math.isqrt(CHEAP_GRAM // rows), 32))
-        # From 128 rows on, OpenBLAS factorises with threads, which just above that size cost more
-        # than they save.
-        wanted = 120 if 128 <= wanted < 144 else wanted - wanted % 16
-        return min(
-            atoms,
-            2 * wanted if self.doubled else wanted,
-            max(MAX_ELEMENTS // rows, columns // 8, 8),
-        )
+        return min(atoms, wanted, most_images(self.problem))
 
     @property
     def holds_all(self) -> bool:
         return self.capacity == self.problem.store.shape[1] and self._sparse_data is None
 
-    @property
-    def larger(self) -> "WorkingSet | None":
-        """The working set for a support that outgrows this one, if there is to be one."""
-        facts, larger = self.problem.model.facts, WorkingSet(self.problem, doubled=True)
-        rows, columns = self.problem.image_size, self.problem.layout.size
-        affordable = self.capacity < larger.capacity <= min(rows + 16, columns // 4)
-        suited = facts.quadratic and facts.caches_image and rows * columns >= LARGE_DATA
-        return larger if affordable and suited else None
-
     def has_room(self, gaps: Gaps) -> Array:
         """Whether it can hold the support and some new atoms."""
-        spare = max(self.capacity // (32 if self.larger is None else 16), 1)
+        spare = max(self.capacity // 32, 1)
         return gaps.support <= self.capacity - spare * (self.capacity < gaps.weights.shape[1])
 
     def thins(self, view: View) -> Array | bool:
@@ -110,7 +90,7 @@ class WorkingSet:
     def choose(self, gaps: Gaps) -> Array:
         """The indices of the active vertices, then of those with the best scores."""
         inactive_priority = -jnp.minimum(safe_divide(gaps.scores[0], gaps.frank_wolfe), 1e30)
-        return _largest(jnp.where(gaps.weights[0] > 0, 1, inactive_priority), self.capacity)
+        return largest_entries(jnp.where(gaps.weights[0] > 0, 1, inactive_priority), self.capacity)
 
     def _max_entries(self, data: Sparse) -> int:
         """How many non-zero entries its sparse columns may have in all."""
@@ -151,41 +131,14 @@ class WorkingSet:
         return model.image_of(store.point(active)), False
 
 
-def variable_capacity(problem: Problem, polyhedron: Polyhedron) -> int:
-    """How many of a polyhedron's variables a working set holds; 0 if none would serve."""
-    facts, (rows, count) = problem.model.facts, polyhedron.rows.shape
-    # The Gram matrix of a quadratic form is only looked up, so a larger one is affordable.
-    is_form = facts.caches_image and facts.matrix is None
-    wanted = max(min(max(8 * math.isqrt(count), 256), 1024) if is_form else 128, 4 * rows)
-    if count <= wanted + wanted // 2:
-        wanted = count
-    elif facts.sparse_data is not None or facts.sampling is not None:
-        return 0
-    wanted = min(wanted, max(MAX_ELEMENTS // problem.image_size, problem.layout.size // 8, 8))
-    return wanted if wanted >= min(count, 2 * rows + 8) else 0
+def most_images(problem: Problem) -> int:
+    """How many images fit in the memory budget, or in an eighth of dense data."""
+    facts = problem.model.facts
+    has_data = facts.dense_hessian or isinstance(facts.matrix, Dense)
+    return max(MAX_ELEMENTS // problem.image_size, has_data * problem.layout.size // 8, 8)
 
 
-def best_variables(
-    here: Position, slopes: Array, rows: Array, capacity: int, keeps_free: Array
-) -> Array:
-    """The indices of the variables that should most move. `keeps_free` puts the free ones first."""
-    count = len(slopes) - len(rows)
-    falls = jnp.where(here.is_free, slopes > 0, here.below > 0)[:count]
-    is_fixed = (here.below + here.above)[:count] == 0
-    urge = jnp.where(is_fixed, -2, unit_scale(jnp.where(falls, 1, -1) * slopes[:count]))
-    if len(rows):
-        # A row lets a variable move only if another moves against it. So those that would raise
-        # the first row take turns with those that would lower it.
-        raises, places = falls ^ (rows[0, :count] > 0), jnp.arange(capacity, dtype=urge.dtype)
-        ranked = jnp.full_like(urge, -jnp.inf)
-        for kind in (raises, ~raises):
-            best = _largest(jnp.where(kind, urge, -3), capacity)
-            ranked = ranked.at[best].max(jnp.where(kind[best], -places, -jnp.inf))
-        urge = ranked
-    return _largest(jnp.where(keeps_free & here.is_free[:count], 2, urge), capacity)
-
-
-def _largest(priority: Array, count: int) -> Array:
+def largest_entries(priority: Array, count: int) -> Array:
     """The indices of the largest entries, of which none exceeds 2."""
     # XLA's top_k is fast only in float32, and only if both of its results are used.
     best, index = lax.top_k(priority.astype(jnp.float32), count)

@@ -26,8 +26,9 @@ def implied_bounds(rows: Array, totals: Array, bounds: Bounds) -> Bounds:
     The last columns of `rows` are those of the identity.
     """
     tight = repeat(ROUNDS, lambda _, old: _propagated(rows, totals, old), bounds)
-    is_finite = jnp.all(tight[1] - tight[0] < jnp.inf)
-    tight = when(~is_finite, lambda old: _by_linear_program(rows, totals, old), tight)
+    if len(rows) > 1:  # propagation finds all that a single row implies
+        is_finite = jnp.all(tight[1] - tight[0] < jnp.inf)
+        tight = when(~is_finite, lambda old: _by_linear_program(rows, totals, old), tight)
     margin = abs(tight[1] - tight[0])
     return jnp.maximum(bounds[0], tight[0] - margin), jnp.minimum(bounds[1], tight[1] + margin)
 

@@ -56,6 +56,10 @@ class Problem:
     def open_ends(self) -> OpenEnds | None:
         return self.domain._open_ends(self.layout.zeros())
 
+    @property
+    def is_bounded(self) -> jax.Array | bool:
+        return True if (ends := self.open_ends) is None else ~ends.exist
+
     def within(self, x: jax.Array, reach: jax.Array | None) -> "Problem":
         """This problem with each infinite bound moved to the distance `reach` from x."""
         if reach is None:
@@ -89,11 +93,9 @@ class Problem:
 def _with_atoms(domain: Set, layout: Layout, slots: int) -> Store:
     """Numbered weights if the set has them, else a buffer. Two slots hold x and one vertex."""
     numbering = domain._numbering(layout.zeros())
-    return (
-        BufferStore(domain, layout, slots)
-        if numbering is None
-        else NumberedStore(numbering, layout)
-    )
+    if numbering is None:
+        return BufferStore(domain, layout, slots)
+    return NumberedStore(numbering, layout)
 
 
 def _elements(shapes: object) -> int:

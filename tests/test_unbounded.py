@@ -92,6 +92,13 @@ def test_a_free_leaf_beside_any_set(domain):
     assert_allclose(sol.fun, np.sum((nearest - target) ** 2), rtol=1e-6)
 
 
+def test_none_also_stands_over_leaves_that_are_no_variables():
+    x0 = {"w": np.zeros(2), "b": np.zeros(()), "activation": jnp.square, "unused": None}
+    domain = {"w": fw.L1Ball(1.0), "b": None, "activation": None, "unused": None}
+    sol = fw.minimize(lambda x: x["activation"](x["w"] - 1).sum() + (x["b"] + 9) ** 2, domain, x0)
+    assert_allclose([*sol.check().x["w"], sol.x["b"]], [0.5, 0.5, -9])
+
+
 @BOTH
 def test_a_problem_that_is_unbounded_below_says_so_promptly(dtype):
     flat = np.array([[1, -1, 0], [-1, 1, 0], [0, 0, 1]])

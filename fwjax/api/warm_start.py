@@ -129,9 +129,8 @@ def _inherited_start(problem: Problem, warm: Solution, cold: Start) -> Start:
     x = flatten(warm.x).astype(problem.layout.dtype)
     active, feasible = store.from_point(x)
     if isinstance(store, PolyhedralStore):
-        active, feasible = store.from_point(
-            jnp.where(feasible, x, store.within(store.domain, x, 0 * x).nearest(x))
-        )
+        nearby = store.within(store.domain, x, 0 * x).nearest(x)
+        active, feasible = store.from_point(jnp.where(feasible, x, nearby))
     elif is_alike(old, active) and isinstance(store, BufferStore):
         # Atoms from another set would make the gap false. An equal checksum does not prove that the
         # set is the same, as a function on the host may have changed, so test the atoms too.
@@ -169,7 +168,7 @@ def _cold_gap(problem: Problem, cold: ActiveSet, warm: Image, enough: Array) -> 
     loss_grad = model.evaluate(image)[1]
 
     def exact(_: Array) -> Array:
-        store = problem.within(x, reach_at(problem, model, x, image)).store
+        store = problem.within(x, reach_at(problem.open_ends, model, x, image)).store
         active = cold if store.numbering is None or cold.point is None else store.from_point(x)[0]
         query = Query(None, jnp.int32(0), jnp.bool_(False))
         result = store.call_oracle(active, store.gradient(model, loss_grad), query)

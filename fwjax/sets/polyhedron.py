@@ -38,8 +38,8 @@ class Polyhedron:
 
     @classmethod
     def of_box(cls, lower: Array, upper: Array) -> "Polyhedron":
-        rows = jnp.zeros((0, lower.size), lower.dtype)
-        return cls(lower, upper, rows, rows[:, 0], np.zeros(0, bool), (Part(lower.size),))
+        rows, totals = jnp.zeros((0, lower.size), lower.dtype), jnp.zeros(0, lower.dtype)
+        return cls(lower, upper, rows, totals, np.zeros(0, bool), (Part(lower.size),))
 
     @classmethod
     def of_sum(cls, lower: Array, upper: Array, total: Any, equal: bool) -> "Polyhedron":

@@ -85,23 +85,19 @@ class Driver:
         Under `vmap`, instances that have stopped come through here too. For them `state.stepping`
         is false, so that they skip the costly branches, and the loop discards their results.
         """
-        (model, model_error), image = (
-            self.problem.model.at_step(state.total_steps),
-            state.iterate.image,
-        )
-        value, loss_grad = model.evaluate(image)
-        x, reach = self.problem.store.point(state.iterate.active), None
-        diverges: Array | bool = False
-        if self.plan.method._takes_newton_steps:
-            reach = reach_at(self.problem, model, x, image)
-            diverges = falls_without_bound(self.problem, model, x, image, value)
+        model, model_error = self.problem.model.at_step(state.total_steps)
+        iterate, x = state.iterate, self.problem.store.point(state.iterate.active)
+        value, loss_grad = model.evaluate(iterate.image)
+        # The other methods have refused an unbounded set by now.
+        ends = self.problem.open_ends if self.plan.method._takes_newton_steps else None
+        reach = reach_at(ends, model, x, iterate.image)
         problem = self._problem_at(state, reach)
         if reach is not None and problem.store.numbering is not None:  # the vertices have moved
-            state = state._replace(
-                iterate=state.iterate._replace(active=problem.store.from_point(x)[0])
-            )
+            state = state._replace(iterate=iterate._replace(active=problem.store.from_point(x)[0]))
         result, called = self._call_oracle(problem, state, problem.store.gradient(model, loss_grad))
-        gaps = Gaps.of(result.scores, result.active.weights)
+        gaps, consistent = Gaps.of(result.scores, result.active.weights), result.consistent
+        if ends is not None and problem.store.caches_oracle:
+            consistent |= ends.exist  # an atom from the box around an earlier x may be better
         evaluation = Evaluation(
             value=value,
             decrease=state.progress.value - value,
@@ -110,11 +106,9 @@ class Driver:
             gap=gaps.frank_wolfe + result.error + model_error,
             called_oracle=called,
             gap_is_proven=called & state.certify if problem.store.estimates_error else called,
-            # An atom from the box around an earlier x may beat the oracle's answer.
-            oracle_is_consistent=result.consistent
-            | (problem.store.caches_oracle & self._is_unbounded),
+            oracle_is_consistent=consistent,
             reach=reach,
-            falls_without_bound=jnp.asarray(diverges),
+            falls_without_bound=falls_without_bound(ends, model, x, iterate.image, value),
         )
         before, after = state.iterate.active.weights, result.active.weights
         merged_atoms = problem.store.numbering is None and jnp.any((before > 0) & (after == 0))
@@ -136,7 +130,9 @@ class Driver:
             first_gap=state.first_gap,
             idle_steps=state.progress.idle,
             stepping=state.stepping,
-            is_unbounded=None if evaluation.reach is None else jnp.asarray(self._is_unbounded),
+            is_unbounded=None
+            if evaluation.reach is None
+            else ~jnp.asarray(self.problem.is_bounded),
         )
         no_size = jnp.full_like(evaluation.value, jnp.nan)
         no_step = Step(state.iterate, no_size, jnp.int32(StepKind.NONE), jnp.int32(0))
@@ -170,15 +166,10 @@ class Driver:
             certify=state.certify | (steps >= self.limits.max_steps),
         )
 
-    @property
-    def _is_unbounded(self) -> Array | bool:
-        ends = self.problem.open_ends
-        return False if ends is None else ends.exist
-
     def accepts_set(self) -> Array | bool:
         """Whether the set is valid, and compact unless f has a Hessian to scale the box by."""
         has_hessian = self.problem.model.facts.has_hessian
-        return self.problem.store.is_valid() & (has_hessian or self._is_unbounded ^ True)
+        return self.problem.store.is_valid() & (has_hessian or self.problem.is_bounded)
 
     def _problem_at(self, state: SolverState, reach: Array | None) -> Problem:
         """The problem at this step: an inexact objective changes, and so does an unbounded set."""
@@ -218,7 +209,7 @@ class Driver:
             first_gap = jnp.minimum(first_gap, old.max_first_gap)
         bound = value - gap - drift * epsilon(gap) * (abs(value) + first_gap)
         is_valid = evaluation.gap_is_proven & evaluation.oracle_is_consistent & (bound < jnp.inf)
-        is_valid &= self._is_unbounded ^ True  # or else the gap covers only a part of the set
+        is_valid &= self.problem.is_bounded  # or else the gap covers only a part of the set
         restart_gap = self.plan.method.restart_gap(evaluation.gaps)
         progress = old.progress.after_evaluation(value, gap)
         changes = {

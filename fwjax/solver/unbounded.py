@@ -12,19 +12,19 @@ from fwjax._support.control import when
 from fwjax._support.numerics import dot, epsilon, finite_or_zero, safe_divide
 from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model
-from fwjax.problem import Problem
+from fwjax.sets.base import OpenEnds
 
 WIDTH = 1000  # of the box, in units of the size of x
 FLAT = 16  # a curvature of so many rounding errors counts as none
 
 
-def reach_at(problem: Problem, model: Model, x: Array, image: Image) -> Array | None:
+def reach_at(ends: OpenEnds | None, model: Model, x: Array, image: Image) -> Array | None:
     """The half-widths of the box around x; None if the set cannot have infinite bounds.
 
     A variable of small curvature may have to move far to have any effect. So sizes are also
     measured in units of the curvature, in which a Newton step counts towards the size of x.
     """
-    if (ends := problem.open_ends) is None or not model.facts.has_hessian:
+    if ends is None or not model.facts.has_hessian:
         return None
 
     def measured(_: Array) -> Array:
@@ -40,15 +40,15 @@ def reach_at(problem: Problem, model: Model, x: Array, image: Image) -> Array | 
 
 
 def falls_without_bound(
-    problem: Problem, model: Model, x: Array, image: Image, value: Array
-) -> Array | bool:
+    ends: OpenEnds | None, model: Model, x: Array, image: Image, value: Array
+) -> Array:
     """Whether a quadratic f descends, with no curvature, along a ray that stays in the set.
 
     Two rays are tried: that of the variables in which f is linear, and else x itself, which the
     steps have by then carried far along such a ray.
     """
-    if (ends := problem.open_ends) is None or not model.facts.quadratic:
-        return False
+    if ends is None or not model.facts.quadratic:
+        return jnp.bool_(False)
 
     def has_ray(_: Array) -> Array:
         hessian, loss_grad = model.hessian(image), model.evaluate(image)[1]

@@ -236,23 +236,24 @@ def _recover_from_stalled_buffer(
     Where x is much smaller than the atoms, in all or only some coordinates, their combination
     loses its digits. Storing x itself as the only atom restores them.
     """
-    store = view.problem.store
+    problem, store = view.problem, view.problem.store
     inaccurate = view.gaps.frank_wolfe > epsilon(view.value) ** 0.5 * abs(view.value)
-    idle = view.idle_steps == MAX_IDLE_STEPS
-    if not projected.is_available(view.problem, view.is_unbounded is not None):
+    idle, uses_projection = view.idle_steps == MAX_IDLE_STEPS, state.uses_projection
 
-        def merged(active: ActiveSet) -> ActiveSet:
-            return store.from_point(store.point(active))[0]
+    def merged(active: ActiveSet) -> ActiveSet:
+        return store.from_point(store.point(active))[0]
 
-        return end._replace(active=when(inaccurate & idle, merged, end.active)), state
-    slow = view.step >= 2 * store.shape[1]  # there has been time to replace every atom twice
-    uses_projection = state.uses_projection | (inaccurate & (idle | slow))
+    if projected.is_preconditioned(problem) and projected.is_available(problem):
+        slow = view.step >= 2 * store.shape[1]  # there has been time to replace every atom twice
+        uses_projection |= inaccurate & (idle | slow)
+    else:
+        end = end._replace(active=when(inaccurate & idle, merged, end.active))
+        if view.is_unbounded is None or not projected.is_available(problem):
+            return end, state
     if view.is_unbounded is not None:  # the atoms then lie far out, and are of little use
-        uses_projection = view.is_unbounded | (
-            uses_projection & projected.is_diagonal(view.problem)
-        )
-    improve = functools.partial(projected.improve, view.problem)
+        uses_projection |= view.is_unbounded
     # Once these costly steps have stopped helping too, the run is left to stall without them.
     helps = view.idle_steps < 2 * MAX_IDLE_STEPS
+    improve = functools.partial(projected.improve, problem)
     end = when(uses_projection & helps & view.stepping, improve, end)
     return end, state._replace(uses_projection=uses_projection)

@@ -24,7 +24,7 @@ from fwjax.objectives.images import Image, along, loss_input
 from fwjax.steps import Line, StepRule
 
 MAX_WORKING_SETS = 16  # if the variables that should move would fill more, none is used
-FIRST_SWEEPS = 3
+FIRST_SWEEPS = 3  # over all the variables, after which a working set must hold the face
 
 
 class _Proposal(NamedTuple):
@@ -60,18 +60,13 @@ class PolyhedralStep:
             self._line(proposal), rule, start.rule_memory, is_newton
         )
 
-        moved = self._point_after(proposal.shift, size)
-        x = moved
+        x = self._point_after(proposal.shift, size)
         if store.may_miss_faces:  # a step that ends far nearer to 0 than it began misses the rows
-            x = store.nearest(moved, jnp.sqrt(proposal.curvatures))
+            x = store.nearest(x, jnp.sqrt(proposal.curvatures))
             x = jnp.where(store.form.meets_rows(store.polyhedron.variables(x)), x, self.x)
         size *= jnp.any(x != self.x)
-        # Updating the image saves a pass over the data, but a long step would cancel its digits.
         image = along(self.image, size, proposal.change)
-        lengths = (jnp.max(abs(jax.tree.leaves(part)[-1])) for part in (self.image, image))
-        keeps_digits = (next(lengths) <= 4 * next(lengths)) & (self.view.idle_steps == 0)
-        updates = keeps_digits & (model.facts.caches_image & model.facts.defined_everywhere)
-        updates &= (size > 0) & (self._capacity < len(self.slopes) - len(store.form.rows))
+        updates = (size > 0) & self._may_keep(image)
         end = Correction(
             active=store.at(x),
             image=when(~updates, lambda _: model.image_of(x), image),
@@ -81,6 +76,15 @@ class PolyhedralStep:
             within_budget=proposal.within_budget,
         )
         return end, updates
+
+    def _may_keep(self, image: Image) -> Array | bool:
+        """Whether an updated image will do, which saves a pass over large data."""
+        facts, is_small = self.model.facts, self._capacity == len(self.store.polyhedron.lower)
+        if is_small or not (facts.caches_image and facts.defined_everywhere):
+            return False
+        # An image that has shrunk much has lost its digits, and may be why a run is idle.
+        before, after = (jnp.max(abs(jax.tree.leaves(own)[-1])) for own in (self.image, image))
+        return (before <= 4 * after) & (self.view.idle_steps == 0)
 
     @functools.cached_property
     def _capacity(self) -> int:
@@ -171,9 +175,8 @@ class PolyhedralStep:
         unit = self.gap / length
 
         def hvp(shift: Array) -> Array:
-            return (
-                store.slopes(self.model.gradient(hessian.hvp(self._change(length * shift)))) / unit
-            )
+            change = self._change(length * shift)
+            return store.slopes(self.model.gradient(hessian.hvp(change))) / unit
 
         curvatures = abs(hessian.diagonal())
         shift, within_budget = minimise_matrix_free(

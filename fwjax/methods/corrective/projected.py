@@ -38,25 +38,23 @@ POWER_ITERATIONS = 16
 MAX_HALVINGS = 20
 
 
-def is_diagonal(problem: Problem) -> bool:
-    """Whether the set projects in any diagonal metric, and does so on the device."""
-    projection = problem.domain._projection(problem.layout.zeros())
-    in_any_metric = all(metric != Metric.EUCLIDEAN for _, metric in projection.factors)
+def is_available(problem: Problem) -> bool:
+    """Whether f has a Hessian, and the set a projection on the device."""
     # Thousands of projections are too many if each is a quadratic program on the host.
-    return in_any_metric and not projection.on_host
-
-
-def is_available(problem: Problem, in_any_case: bool) -> bool:
-    """With `in_any_case`, any projection will do."""
-    if not problem.model.facts.has_hessian:
+    zeros = problem.layout.zeros()
+    if not problem.model.facts.has_hessian or problem.domain._projection(zeros).on_host:
         return False
-    if is_diagonal(problem) or not in_any_case:
-        return is_diagonal(problem)
     try:
-        jax.eval_shape(problem.domain.project, problem.layout.zeros())
+        jax.eval_shape(problem.domain.project, zeros)
     except NotImplementedError:
         return False
     return True
+
+
+def is_preconditioned(problem: Problem) -> bool:
+    """Whether every factor of the set can project in the metric of the Hessian's diagonal."""
+    factors = problem.domain._projection(problem.layout.zeros()).factors
+    return all(metric != Metric.EUCLIDEAN for _, metric in factors)
 
 
 def improve(problem: Problem, start: Correction) -> Correction:

@@ -45,13 +45,13 @@ def layer(n: int = 100, batch: int = 256) -> Layer:
 
 
 _CD = [penalised.SKGLM, penalised.CELER, penalised.SKLEARN]
-_LASSO = [*_CD, first_order.SPGL1, penalised.LARS, first_order.JAXOPT]
+# Peers that have timed out on a row, or been ten times behind the fastest, are left out of it.
+_LASSO = [*_CD, first_order.SPGL1, penalised.LARS]
 _TALL_LASSO = [penalised.SKLEARN_GRAM, *_LASSO]
 _LOGISTIC = [penalised.LIBLINEAR, penalised.CELER, penalised.SKGLM]
 _SPARSE_LOGISTIC = [penalised.LIBLINEAR_SPARSE, penalised.SKGLM_SPARSE, penalised.CELER_SPARSE]
-_COPT = [first_order.COPT_PROJECTED, first_order.COPT_PAIRWISE]
-_GENERAL = [first_order.JAXOPT_PLAIN, first_order.JAXOPT, *_COPT]
-_QP = [conic.OSQP_POLISHED, conic.OSQP, conic.CLARABEL_QP]
+_GENERAL = [first_order.COPT_PROJECTED, first_order.JAXOPT_PLAIN, first_order.JAXOPT]
+_QP = [conic.CLARABEL_QP, conic.OSQP_POLISHED, conic.OSQP]
 _FRONTIER = [active_set.DAQP, active_set.CVXCLA]
 
 
@@ -77,20 +77,18 @@ def _limited_frontier(limits: str, target: float, *arguments: Any) -> Workload:
 
 
 def _polytope_qp(name: str) -> Workload:
-    build, peers = partial(bounded.maros_meszaros, name), [conic.CLARABEL_QP, *_QP[:2]]
-    return Workload(f"{name}, on a `Polytope`", build, ours.POLYTOPE_QP, peers, 0.3)
+    build = partial(bounded.maros_meszaros, name)
+    return Workload(f"{name}, on a `Polytope`", build, ours.POLYTOPE_QP, _QP, 0.3)
 
 
 WORKLOADS = {
-    "lasso-small": _synthetic(
-        (200, 500, 50), 20, [*_LASSO, conic.CLARABEL_BALL, *_COPT], 1.5, 1219.11202176
-    ),
+    "lasso-small": _synthetic((200, 500, 50), 20, [*_CD, first_order.SPGL1], 1.5, 1219.11202176),
     "lasso-large": _synthetic((1000, 10000, 100), 80, _LASSO, 2.5, 1880.73023100),
     "lasso-genes": Workload(
         "riboflavin, standardised, radius 1.5",
         lambda: OnL1Ball(*datasets.riboflavin(), 1.5, optimum=2.46807998945),
         ours.LINEAR_MODEL,
-        [*_CD, penalised.LARS, first_order.SPGL1],
+        [*_CD, penalised.LARS],
         target=5,
     ),
     "logistic-genes": Workload(
@@ -104,14 +102,14 @@ WORKLOADS = {
         "a1a, radius 10",
         lambda: OnL1Ball(*datasets.a1a(), 10, "logistic", optimum=0.349634384185),
         ours.LINEAR_MODEL,
-        [*_SPARSE_LOGISTIC, *_LOGISTIC],
+        [*_SPARSE_LOGISTIC, penalised.LIBLINEAR, penalised.SKGLM],
         target=1.5,
     ),
     "video": Workload(
         "video co-localisation, a quadratic on 33 simplices of 20",
         lambda: OnSimplices(*datasets.video(), blocks=33),
         ours.SIMPLICES,
-        [first_order.JAXOPT_SIMPLICES, first_order.JAXOPT_SIMPLICES_PLAIN, *_QP],
+        [first_order.JAXOPT_SIMPLICES, first_order.JAXOPT_SIMPLICES_PLAIN],
         target=2,
     ),
     "frontier-85": _frontier(2, target=1.5),
@@ -178,7 +176,7 @@ WORKLOADS = {
         "lasso-small's data, power 1.5",
         lambda: OnL1Ball(*datasets.synthetic(200, 500, 50), 20, "power"),
         ours.LINEAR_MODEL,
-        [*_GENERAL, conic.CLARABEL_BALL],
+        [first_order.JAXOPT_PLAIN, first_order.COPT_PAIRWISE],
         target=3,
     ),
     "lasso-dense-support": _synthetic((2000, 2000, 800), 700, _TALL_LASSO),

@@ -35,8 +35,9 @@ def trajectory(solver, steps, x0=X0):
     ids=["away", "restarted", "lazy", "default"],
 )
 def test_steps_visit_the_iterates_of_minimize(domain, method):
-    sol = fw.minimize(OBJECTIVE, domain, X0, method=method, max_steps=24, history=25)
-    history, solver = sol.history.trimmed(), fw.Solver(OBJECTIVE, domain, method)
+    fun = OBJECTIVE if method else fw.PowerLoss(A, b, 1.5)  # the default solves a quadratic at once
+    sol = fw.minimize(fun, domain, X0, method=method, max_steps=24, history=25)
+    history, solver = sol.history.trimmed(), fw.Solver(fun, domain, method)
     last, states = trajectory(solver, 24)
     rows = min(len(history.fun), 24)
     assert rows > 3

@@ -174,9 +174,11 @@ def test_large_data_keeps_its_digits_whether_or_not_float32_can_hold_it(offset, 
     orthogonal, triangle = np.linalg.qr(matrix)
     best = optimize.lsq_linear(triangle, target @ orthogonal, (-0.8, 0.8), "bvls", 1e-15).x
 
-    objective = fw.LeastSquares(scale * matrix, scale * target)
-    sol = fw.minimize(objective, fw.Box(-0.8, 0.8), np.zeros(128), history=32).check()
-    x = np.asarray(sol.x)
+    # The box as a product of simplices, which take their steps from products with the data.
+    ends = np.kron(matrix, [0.8, -0.8])
+    objective, halves = fw.LeastSquares(scale * ends, scale * target), np.full((128, 2), 0.5)
+    sol = fw.minimize(objective, fw.Simplex(axis=1), halves, history=32).check()
+    x = np.asarray(sol.x) @ [0.8, -0.8]
     gradient = (matrix @ x - target) @ matrix
     gap = gradient @ x + 0.8 * abs(gradient).sum()
     assert (

@@ -24,8 +24,8 @@ PEER_PACKAGES = [
     "spgl1",
 ]
 METHOD = f"""\
-Times are medians of {CALLS} warm calls in float64, each solver in a fresh process. If a peer
-took under {LONG_CALL / 2:g} s, fwjax and the peers within {CLOSE} times the fastest then take
+Times are medians of {CALLS} warm calls in float64, each solver in a fresh process. If fwjax and a peer
+took under {LONG_CALL / 2:g} s, it and the peers within {CLOSE} times the fastest then take
 turns in one process for {ROUNDS} such rounds, and each reports its median round. A peer marked
 "once" was timed once: it took over {LONG_CALL:g} s, or ten times the fastest peer before it.
 A peer that timed out ran past the limit shown on the way to its tolerance.

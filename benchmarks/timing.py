@@ -223,7 +223,8 @@ def rematch(
     """Time fwjax and the quickest peers again, in turns."""
     timed = [(s, result) for s in solvers if isinstance(result := results.get(s.name), Timing)]
     fastest = min((timing.seconds for solver, timing in timed if solver.peer), default=math.inf)
-    if fastest > LONG_CALL / 2:
+    own = max((timing.seconds for solver, timing in timed if not solver.peer), default=0)
+    if max(fastest, own) > LONG_CALL / 2:
         return results
     close = [
         (s, problem, timing)

@@ -24,18 +24,18 @@ PEER_PACKAGES = [
     "spgl1",
 ]
 METHOD = f"""\
-Times are medians of {CALLS} warm calls in float64, each solver in a fresh process. If fwjax and a peer
-took under {LONG_CALL / 2:g} s, it and the peers within {CLOSE} times the fastest then take
+Times are medians of {CALLS} warm calls in float64, each solver in a fresh process. If fwjax and a
+peer took under {LONG_CALL / 2:g} s, it and the peers within {CLOSE} times the fastest then take
 turns in one process for {ROUNDS} such rounds, and each reports its median round. A peer marked
 "once" was timed once: it took over {LONG_CALL:g} s, or ten times the fastest peer before it.
 A peer that timed out ran past the limit shown on the way to its tolerance.
 
 An answer must be feasible, with a gap, recomputed in NumPy, of at most 1e-8 of the gap at the
-origin (balls) or the first vertex (other sets), unless its row says otherwise.
-Each peer runs at the loosest power of ten that
-passes. It gets for free its preferred layout, the matching penalty, a rescaling of its answer
-onto the set and, where it says "exact step", the Lipschitz constant. Ratio is the fastest
-peer's time over ours."""
+origin (balls) or the first vertex (other sets), unless its row says otherwise. Each peer runs at
+the loosest power of ten that passes. It gets for free its preferred layout, the matching penalty,
+a rescaling of its answer onto the set and, where it says "exact step", the Lipschitz constant. On
+a polytope it may miss the set by 1e-8, or by the row's accuracy. Ratio is the fastest peer's time
+over ours."""
 
 
 class Figure(NamedTuple):

@@ -169,10 +169,12 @@ class FullyCorrective(Method):
 
             fits = working.fits(index)
             new = _Attempt(when(fits, solve, previous.correction), jnp.asarray(fits))
-            if is_dense is False:
-                return new
-            is_lower = view.problem.model.evaluate(new.correction.image)[0] < view.value
-            return select(~is_dense | is_lower, new, previous)
+
+            def if_lower(new: _Attempt) -> _Attempt:
+                value = view.problem.model.evaluate(new.correction.image)[0]
+                return select(value < view.value, new, previous)
+
+            return when(is_dense, if_lower, new)
 
         # For a function of no known structure, a Gram matrix costs one Hessian-vector product for
         # each atom. So start matrix-free, and switch to the Gram matrix once a Newton solve has

@@ -62,9 +62,8 @@ def minimise_with_rows(
             iterations=jnp.int32(0),
             running=unsolved,
         )
-        return loop(
-            lambda s: s.running, lambda s: _iteration(problem, s, tolerance), start
-        ).point.shift
+        iteration = functools.partial(_iteration, problem, tolerance=tolerance)
+        return loop(lambda state: state.running, iteration, start).point.shift
 
     program = QuadraticProgram(
         matrix, slopes, constraints.below, constraints.above, constraints.rows
@@ -126,6 +125,7 @@ def _iteration(
     wants_newton = state.blocked | (state.iterations % 2 == 1)
     state = when(wants_newton, lambda old: _newton_step(problem, old), state)
     state = when(~wants_newton, lambda old: _coordinate_steps(problem, old, tolerance), state)
+    # A blocked Newton step counts twice, so that cheap steps come next once one gets through.
     iterations = state.iterations + jnp.where(state.blocked, 2, 1)
     return state._replace(
         iterations=iterations, running=state.running & (iterations < 2 * size + 32)

@@ -129,11 +129,13 @@ def check_certificate_and_answer(sol, case, family):
         (2498699675, "read", "L1Ball", "default", "float32"),
         (1708485803, "plain", "NuclearBall", "pairwise", "float64"),
         (3268404794, "read", "Polytope", "default", "float64"),
+        (2976659122, "logistic", "KSparse", "default", "float32"),
     ],
     ids=[
         "a flat direction leads off the face",
         "the last oracle call merges two atoms",
         "HiGHS overlooks a small cost",
+        "a far start ends at a kink of a saturated loss",
     ],
 )
 def test_a_rare_case(seed, loss, name, method, dtype):

@@ -59,7 +59,11 @@ def is_optimal_to_rounding(
     if model.facts.has_hessian:
         # Newton steps over all the vertices have tried the flat directions already. Their failure
         # counts if f is computed accurately enough to have shown a gain.
-        tried = newton_stalled & (not store.caches_oracle) & (noise.value_error <= 4 * target)
+        # On bounds and rows a stall shows that only for a quadratic. Another f may have stopped the
+        # one line search of each step at what is a kink, to the precision of x.
+        is_polyhedral = isinstance(store, PolyhedralStore)
+        is_evidence = model.facts.quadratic if is_polyhedral else store.numbering is not None
+        tried = newton_stalled & is_evidence & (noise.value_error <= 4 * target)
         hidden_decrease = when(
             (gap <= target) & (hidden_decrease > target),
             lambda _: flat_decrease(problem, state.iterate, noise, tried, target),

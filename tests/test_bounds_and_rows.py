@@ -12,6 +12,7 @@ from sklearn.svm import SVC
 import fwjax as fw
 from fwjax.sets.algorithms.highs import program
 
+pytestmark = pytest.mark.slow
 ACCURACY = {np.float64: 1e-6, np.float32: 1e-3}
 
 
@@ -40,7 +41,6 @@ def test_a_kernel_svm_in_float32_is_scikit_learns():
     assert sol.steps <= 30 and sol.x.min() == 0 and sol.x.max() == 3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
 def test_faces_inside_and_beyond_the_working_set(kind):
     rng = np.random.default_rng(0)
@@ -150,7 +150,6 @@ def test_the_decomposition_lists_extreme_points(k, scale):
     assert_allclose(np.sort(abs(points)), np.tile(wanted, (len(weights), 1)), atol=1e-14)
 
 
-@pytest.mark.slow
 def test_a_warm_start_moves_into_a_set_that_has_shrunk():
     point = np.random.default_rng(0).standard_normal(20) / 10
     fun, tighter = fw.LeastSquares(np.eye(20), point), sectors(20, 0.07, 0.21)[0]

@@ -12,6 +12,7 @@ from sklearn.linear_model import LogisticRegression
 
 import fwjax as fw
 
+pytestmark = pytest.mark.slow
 ACCURACY = {np.float64: 1e-6, np.float32: 1e-3}
 BOTH = pytest.mark.parametrize("dtype", ACCURACY)
 ORTHANT, EVERYWHERE = fw.Box(0, np.inf), fw.Box(-np.inf, np.inf)
@@ -56,7 +57,6 @@ def test_the_gap_covers_the_stated_box():
     assert_allclose(sol.gap, 1 + 2 * 4000 + 3 * 4000)
 
 
-@pytest.mark.slow
 @BOTH
 def test_a_free_leaf_is_the_intercept(dtype):
     A, y = load_breast_cancer(return_X_y=True)

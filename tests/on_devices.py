@@ -142,4 +142,5 @@ if __name__ == "__main__":
     if name != "one_of_two":
         jax.config.update("jax_num_cpu_devices", 4)
     globals()[name](*arguments)
-    print(name, "passed")
+    # One write, as two processes share this pipe and `print` writes each of its parts on its own.
+    sys.stdout.write(f"{name} passed\n")

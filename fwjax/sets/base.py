@@ -14,6 +14,7 @@ from fwjax._support.module import Module, PyTree
 from fwjax._support.numerics import dot
 from fwjax.sets.numbering import Numbering
 from fwjax.sets.polyhedron import Polyhedron
+from fwjax.sets.projector import PlainProjector, Projector
 
 
 class Query(NamedTuple):
@@ -155,7 +156,7 @@ class Set(Module):
         """This set with each infinite bound moved to the distance `reach` from x."""
         return self
 
-    # All else goes through four small classes.
+    # All else goes through five small classes.
 
     def _polyhedron(self, like: PyTree) -> Polyhedron | None:
         """The set as bounds and a few rows, if it can be written so."""
@@ -173,6 +174,19 @@ class Set(Module):
         """The projection, and the metrics in which it can be taken."""
         size = sum(map(jnp.size, jax.tree.leaves(like)))
         return Projection(lambda y, x, steps: self.project(y), [(size, Metric.EUCLIDEAN)])
+
+    def _projector(self, like: PyTree) -> Projector | None:
+        """The projection for corrective steps, or None if there is none on the device."""
+        projection = self._projection(like)
+        # Thousands of projections are too many if each is a quadratic program on the host.
+        if projection.on_host:
+            return None
+        try:
+            jax.eval_shape(self.project, like)
+        except NotImplementedError:
+            return None
+        is_scaled = all(metric != Metric.EUCLIDEAN for _, metric in projection.factors)
+        return PlainProjector(lambda y, steps: projection.apply(y, y, steps), like, is_scaled)
 
 
 class Atoms:

@@ -38,6 +38,7 @@ from fwjax.sets.ellipsoid import Ellipsoid
 from fwjax.sets.group import GroupBall
 from fwjax.sets.host import HostOracle
 from fwjax.sets.hull import ConvexHull
+from fwjax.sets.low_rank import LowRank
 from fwjax.sets.oracle import Oracle
 from fwjax.sets.ordered import OrderedWeightBall, Permutahedron
 from fwjax.sets.polytope import Polytope
@@ -77,6 +78,7 @@ __all__ = [
     "LeastSquares",
     "LinearModel",
     "Logistic",
+    "LowRank",
     "LpBall",
     "MatrixCompletion",
     "Method",

@@ -8,8 +8,10 @@ import jax
 from fwjax._support.checksum import checksum
 from fwjax._support.control import when
 from fwjax._support.layout import Layout
+from fwjax._support.module import PyTree
 from fwjax.active_set.base import ActiveSet, Store
 from fwjax.active_set.buffer import BufferStore, atom_shapes
+from fwjax.active_set.factored import Entries, FactoredStore
 from fwjax.active_set.numbered import NumberedStore
 from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.objectives.images import Image
@@ -37,6 +39,9 @@ class Problem:
         cls, model: Model, domain: Set, layout: Layout, keep_atoms: bool, corrective: bool
     ) -> "Problem":
         """The problem for a method that may `keep_atoms`, and that may be the `corrective` one."""
+        if isinstance(domain, Entries):
+            factored = FactoredStore(domain)
+            return cls(model.prepared(), domain, layout, factored, checksum(domain.ball), factored)
         numbering, prepared = domain._numbering(layout.zeros()), model.prepared()
         slots = _slots(model, domain, layout) if numbering is None and keep_atoms else 2
         stored_as = _with_atoms(domain, layout, slots)
@@ -76,6 +81,12 @@ class Problem:
         if self.store is self.stored_as:
             return active
         return self.stored_as.from_point(self.store.point(active))[0]
+
+    def x_of(self, active: ActiveSet) -> PyTree:
+        """x in the form that the caller gave."""
+        if isinstance(self.store, FactoredStore):
+            return self.store.low_rank(active)
+        return self.layout.unflatten(self.store.point(active))
 
     def zero_image(self) -> Image:
         shapes = jax.eval_shape(self.model.image_of, self.layout.vector())

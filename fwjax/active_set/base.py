@@ -94,6 +94,10 @@ class Store:
         """Find the best vertex, and give it a place in the active set without moving x."""
         raise NotImplementedError
 
+    def best_point(self, active: ActiveSet, costs: Array, query: Query) -> tuple[Array, Array]:
+        """Without a numbering: the oracle's answer to flat `costs`, not stored; and its error."""
+        raise NotImplementedError
+
     def point(self, active: ActiveSet) -> Array:
         """x, as a flat vector."""
         raise NotImplementedError

@@ -66,6 +66,10 @@ class BufferStore(Store):
         active = ActiveSet(first[None].astype(x.dtype), x, atoms, first, jnp.int32(1))
         return active, jnp.bool_(False) if feasible is None else feasible
 
+    def at(self, active: ActiveSet, x: Array) -> ActiveSet:
+        """All weight on a feasible `x`, as the dense atom. The oracle's answers stay stored."""
+        return active._replace(weights=jnp.zeros_like(active.weights).at[0, 0].set(1), point=x)
+
     def contains_atoms(self, active: ActiveSet) -> Array:
         """Whether the set, which must be able to tell, contains every stored atom."""
 
@@ -128,7 +132,6 @@ class BufferStore(Store):
         return OracleResult(active, scores, slot[None], error, consistent)
 
     def best_point(self, active: ActiveSet, costs: Array, query: Query) -> tuple[Array, Array]:
-        """The oracle's answer to flat `costs` as a flat point, not stored; and its error."""
         hint = self._atom(active, jnp.asarray(active.newest))
         atom, error = self._find(self.as_gradient(costs), query._replace(hint=hint))
         return self._expand(atom), self._with_score_rounding(error, active, costs, atom)

@@ -30,7 +30,9 @@ from fwjax.objectives.base import BuiltIn
 from fwjax.objectives.user import as_objective
 from fwjax.sets.base import Set
 from fwjax.sets.box import Box
+from fwjax.sets.low_rank import LowRank
 from fwjax.sets.product import Product, as_set
+from fwjax.sets.rank_one import NuclearBall, Spectraplex
 from fwjax.solver.restarts import Plan, plan_of
 
 MAX_STEPS = 2**31 - 2
@@ -72,6 +74,8 @@ class Request(Module):
             yield require(message, lambda v: v <= FORMAT, self.warm_start.memory.format)
 
     def with_x0(self, x0: PyTree) -> "Request":
+        if isinstance(x0, LowRank):
+            raise ValueError("Solver takes no LowRank x0; pass x0.dense(), or use minimize or iterate")
         self.check_labels(x0)
         return dataclasses.replace(self, x0=_as_start(x0), x0_dtype=_stated_dtype(x0))
 
@@ -95,6 +99,9 @@ class Request(Module):
         like = self.x0 if self.x0 is not None else warm
         if like is None:
             like = self._template(dtype)
+        if isinstance(like, LowRank) or isinstance(warm, LowRank):
+            _check_factored(self, like, warm)
+            like, warm = jax.ShapeDtypeStruct(like.shape, dtype), None
         layout = Layout.of(like, dtype)
         if layout.size == 0:
             raise ValueError("x0 is empty")
@@ -121,11 +128,27 @@ class Request(Module):
         return jnp.zeros(shape, dtype)
 
 
+def _check_factored(request: Request, x0: PyTree, warm: PyTree) -> None:
+    if not isinstance(request.domain, NuclearBall | Spectraplex):
+        name = type(request.domain).__name__
+        raise ValueError(f"a LowRank x0 needs a NuclearBall or a Spectraplex, not a {name}")
+    if request.plan is not None and not request.plan.method._takes_newton_steps:
+        name = type(request.plan.method).__name__
+        raise ValueError(f"a LowRank x0 needs the default method, not {name}; or pass x0.dense()")
+    if warm is None:
+        return
+    if not (isinstance(x0, LowRank) and isinstance(warm, LowRank) and x0.shape == warm.shape):
+        raise ValueError("x0 and warm_start.x must both be LowRank of one shape, or neither")
+
+
 def _are_finite(lower: Any, upper: Any) -> Any:
     return (lower > -np.inf) & (upper < np.inf)
 
 
 def _as_start(x0: PyTree) -> PyTree:
+    nodes = jax.tree.leaves(x0, is_leaf=lambda node: isinstance(node, LowRank))
+    if not isinstance(x0, LowRank) and any(isinstance(node, LowRank) for node in nodes):
+        raise ValueError("a LowRank must be the whole of x0, not a part of a pytree")
     return None if x0 is None else as_point("x0", set_aside(x0))
 
 
@@ -198,6 +221,8 @@ def make_request(
         if jnp.ndim(warm_start.status):
             raise ValueError("warm_start holds a batch of solutions; map over it with jax.vmap")
         warm_start = warm_start._replace(x=set_aside(warm_start.x))
+        if x0 is None and isinstance(warm_start.x, LowRank):
+            x0 = jax.tree.map(jnp.zeros_like, warm_start.x)
     request = Request(
         objective=as_objective(fun, args, has_aux),
         domain=as_set(domain),

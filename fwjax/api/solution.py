@@ -10,6 +10,7 @@ from jax import Array
 from fwjax._support.module import PyTree, Record, is_traced
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.listing import listed
+from fwjax.sets.low_rank import LowRank
 from fwjax.solver.history import History
 from fwjax.solver.state import Progress
 from fwjax.solver.stopping import Status
@@ -108,10 +109,18 @@ class Solution(Record):
         first = tuple(failed[0].tolist()) if status.ndim else ()
         cause = Status(status[first])
         where = f"{len(failed)} of {status.size} solves failed; instance {list(first)}"
+        explanation = _EXPLANATIONS[cause]
+        if isinstance(self.x, LowRank) and cause == Status.STALLED:
+            width = self.x.left.shape[-1]
+            if width < min(self.x.shape) and np.asarray(self.x.left)[first][:, -1].any():
+                explanation = (
+                    f"x fills the width {width} of its LowRank, and the optimum may have a higher "
+                    "rank. Pass a wider x0, with warm_start=solution to keep the work so far"
+                )
         raise RuntimeError(
             f"{where if first else 'the solve'} ended as {cause.name} after "
             f"{np.asarray(self.steps)[first]} steps with gap {np.asarray(self.gap)[first]:.3g}: "
-            f"{_EXPLANATIONS[cause]}."
+            f"{explanation}."
         )
 
     def decomposition(self, domain: PyTree) -> tuple[Array, PyTree]:

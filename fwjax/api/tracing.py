@@ -13,15 +13,18 @@ from fwjax._support.layout import Layout, flatten
 from fwjax._support.module import cast, is_valid
 from fwjax._support.numerics import epsilon
 from fwjax._support.sharding import in_shard_map, varying_axes
+from fwjax.active_set.factored import Entries
 from fwjax.api.arguments import Request
 from fwjax.api.capacity import refuse_if_too_large
 from fwjax.api.solution import Solution
 from fwjax.api.warm_start import memory_of
-from fwjax.autodiff.implicit import with_derivatives
+from fwjax.autodiff.implicit import with_derivative_of_value, with_derivatives
 from fwjax.methods.default import default_method
+from fwjax.objectives.matrices import Identity
 from fwjax.objectives.models import Model
 from fwjax.problem import Problem
 from fwjax.sets.base import Set
+from fwjax.sets.low_rank import LowRank
 from fwjax.solver.driver import Driver
 from fwjax.solver.restarts import Restarted, plan_of
 from fwjax.solver.state import SolverState
@@ -56,18 +59,43 @@ class Traced(NamedTuple):
     def with_derivatives(self, solution: Solution) -> Solution:
         """`solution`, with the derivatives that its optimality conditions imply, and with `aux`."""
         usable = solution.status <= Status.STALLED
-        x, value = with_derivatives(
-            self.layout, self.model, self.domain, flatten(solution.x), solution.fun, usable
-        )
-        x, tangent = self.layout.unflatten(x), value - lax.stop_gradient(value)
-        bound = solution.lower_bound + jnp.where(usable, tangent, 0)
+        if isinstance(self.domain, Entries):
+            x, value = with_derivative_of_value(
+                self.model, self.domain, solution.x, solution.active_set, solution.fun, usable
+            )
+        else:
+            x, value = with_derivatives(
+                self.layout, self.model, self.domain, flatten(solution.x), solution.fun, usable
+            )
+            x = self.layout.unflatten(x)
+        bound = solution.lower_bound + jnp.where(usable, value - lax.stop_gradient(value), 0)
         return solution._replace(
-            x=x, fun=value, lower_bound=bound, aux=self.request.objective._aux(x)
+            x=x,
+            fun=value,
+            lower_bound=bound,
+            aux=self.request.objective._aux(x.dense() if isinstance(x, LowRank) else x),
         )
 
 
-def trace(request: Request, layout: Layout | None = None) -> Traced:
-    layout = layout or request.layout()
+def trace(request: Request) -> Traced:
+    traced = _trace(request, request.layout())
+    return _in_entries(traced) if isinstance(request.x0, LowRank) else traced
+
+
+def _in_entries(traced: Traced) -> Traced:
+    """The same problem, with the entries of the matrix that f reads as its variables."""
+    request, layout, model, ball = traced
+    if not model.facts.has_hessian:
+        raise ValueError("a LowRank x0 needs an objective that JAX can differentiate twice")
+    sampling = model.facts.sampling
+    if sampling is not None:
+        model = model._replace(matrix=Identity())
+        layout = dataclasses.replace(layout, shapes=(sampling.rows.shape,))
+    domain = Entries(ball, sampling, request.x0.shape, request.x0.left.shape[1])
+    return Traced(request, layout, model, domain)
+
+
+def _trace(request: Request, layout: Layout) -> Traced:
     model = request.objective._in_dtype(layout.dtype)._model(layout)
     domain = cast(request.domain, layout.dtype)._bind(layout.zeros())
     if not in_shard_map():
@@ -77,7 +105,7 @@ def trace(request: Request, layout: Layout | None = None) -> Traced:
     of_value = varying_axes(model.evaluate(model.image_of(layout.vector()))[0])
     axes = of_value | varying_axes((domain, request._replace(objective=None), model.facts.matrix))
     if not axes <= layout.axes:
-        return trace(request, dataclasses.replace(layout, axes=layout.axes | axes))
+        return _trace(request, dataclasses.replace(layout, axes=layout.axes | axes))
     if of_value != layout.axes:
         raise ValueError(
             "under shard_map, fun gives all devices one value though each has a problem of its "
@@ -117,7 +145,7 @@ def run_to_solution(
     margin = epsilon(state.value) ** 0.5 * (memory.size + state.first_gap)
     refuted = given_bound > state.value + margin
     return Solution(
-        x=problem.layout.unflatten(problem.store.point(state.iterate.active)),
+        x=problem.x_of(state.iterate.active),
         fun=state.value,
         gap=state.gap,
         lower_bound=jnp.where(refuted, -jnp.inf, jnp.fmin(state.lower_bound, state.value)),

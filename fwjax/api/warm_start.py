@@ -12,6 +12,7 @@ from fwjax._support.module import PyTree
 from fwjax._support.numerics import dot, epsilon, feasibility_tol, finite_or_zero, safe_divide
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.buffer import BufferStore
+from fwjax.active_set.factored import FactoredStore
 from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.api.solution import FORMAT, Memory, Solution
 from fwjax.methods.base import Method
@@ -22,7 +23,7 @@ from fwjax.problem import Problem
 from fwjax.sets.base import Query
 from fwjax.solver.driver import with_fresh_image
 from fwjax.solver.restarts import Round
-from fwjax.solver.start import Start, first_state
+from fwjax.solver.start import Start, first_state, start_at
 from fwjax.solver.state import SolverState
 from fwjax.solver.stopping import Status
 from fwjax.solver.unbounded import reach_at
@@ -126,6 +127,8 @@ def is_alike(tree: PyTree, other: PyTree) -> bool:
 def _inherited_start(problem: Problem, warm: Solution, cold: Start) -> Start:
     """As much of the earlier active set as is sure to lie in this set."""
     store, old, calls = problem.store, warm.active_set, cold.oracle_calls
+    if isinstance(store, FactoredStore):
+        return select(_is_usable(warm), start_at(problem, warm.x), cold)
     x = flatten(warm.x).astype(problem.layout.dtype)
     active, feasible = store.from_point(x)
     if isinstance(store, PolyhedralStore):

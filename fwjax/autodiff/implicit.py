@@ -24,10 +24,13 @@ from fwjax._support.layout import Layout, flatten
 from fwjax._support.module import PyTree
 from fwjax._support.numerics import dot, own_conventions, pseudo_random
 from fwjax._support.sharding import varying, varying_axes
+from fwjax.active_set.base import ActiveSet
+from fwjax.active_set.factored import Entries
 from fwjax.autodiff.fixed_point import solve_fixed_point
 from fwjax.autodiff.metric import StepSizes, step_sizes
 from fwjax.objectives.models import Model
 from fwjax.sets.base import Set
+from fwjax.sets.low_rank import LowRank
 
 
 def with_derivatives(
@@ -46,6 +49,31 @@ def with_derivatives(
         return [jnp.where(usable, change, 0) for change in changes]
 
     return with_rule(rule, [x, value], list(map(jnp.asarray, leaves)))
+
+
+def with_derivative_of_value(
+    model: Model, domain: Entries, x: LowRank, active: ActiveSet, value: Array, usable: Array
+) -> tuple[LowRank, Array]:
+    """The same for a factored `x`, whose factors are not unique and so have no derivative."""
+
+    def rule(results: list, inputs: list, tangents: list) -> list:
+        model, total, usable, point = structure.unflatten(inputs)
+        with own_conventions():
+            variation = _Variation((model, total), tangents[:-2], usable)
+
+            # The set grows in proportion to its radius or trace, and x may grow with it.
+            def scaled_value(varied: tuple) -> Array:
+                factor = 1 if tangents[-3] is None else varied[1] / total
+                return varied[0].evaluate(varied[0].image_of(factor * point))[0]
+
+            change = jnp.where(usable, variation.of(scaled_value, results[0]), 0)
+        reason = "a LowRank sol.x cannot be differentiated, only sol.fun; pass a dense x0"
+        factors = (jnp.broadcast_to(change, factor.shape) for factor in results[1:])
+        return [change, *(refused(factor, reason, nan_forward=True) for factor in factors)]
+
+    leaves, structure = jax.tree.flatten((model, domain.spectrum.total, usable, active.point))
+    value, left, right = with_rule(rule, [value, x.left, x.right], list(map(jnp.asarray, leaves)))
+    return x._replace(left=left, right=right), value
 
 
 class _Variation:

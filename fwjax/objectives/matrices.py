@@ -186,6 +186,17 @@ class Sampling(Matrix):
         return jnp.where((self.rows == row) & (self.cols == col), scale[:, None], 0)
 
 
+class Identity(Matrix):
+    def times(self, x: Array) -> Array:
+        return x
+
+    def transposed_times(self, r: Array) -> Array:
+        return r
+
+    def squared_norms(self, weights: Array) -> Array:
+        return weights
+
+
 class EachOutput(Matrix):
     """The map from a flattened X with `outputs` columns to the flattened `matrix` @ X."""
 

@@ -51,12 +51,14 @@ class Projection(NamedTuple):
             Euclidean factor all `steps` are equal.
         exact: false if `apply` has only the value and the first derivative of the projection.
         on_host: whether each call of `apply` leaves the device.
+        is_cheap: false if it costs far more than the oracle.
     """
 
     apply: Callable[[PyTree, PyTree, PyTree], PyTree]
     factors: list[tuple[int, Metric]]
     exact: bool = True
     on_host: bool = False
+    is_cheap: bool = True
 
 
 class OpenEnds(NamedTuple):
@@ -109,7 +111,7 @@ class Set(Module):
         raise NotImplementedError(f"{type(self).__name__} cannot test membership")
 
     def project(self, y: PyTree) -> PyTree:
-        """The point of C nearest to `y`. Of your own set, only derivatives need it."""
+        """The point of C nearest to `y`. The default method and derivatives use it."""
         raise NotImplementedError(f"{type(self).__name__} has no projection")
 
     def diameter(self, like: PyTree) -> Array:
@@ -183,10 +185,12 @@ class Set(Module):
             return None
         try:
             jax.eval_shape(self.project, like)
-        except NotImplementedError:
+        except (NotImplementedError, jax.errors.JAXTypeError):  # the second: it is written in NumPy
             return None
         is_scaled = all(metric != Metric.EUCLIDEAN for _, metric in projection.factors)
-        return PlainProjector(lambda y, steps: projection.apply(y, y, steps), like, is_scaled)
+        return PlainProjector(
+            lambda y, steps: projection.apply(y, y, steps), like, is_scaled, projection.is_cheap
+        )
 
 
 class Atoms:

@@ -25,7 +25,7 @@ from fwjax._support.numerics import (
 )
 from fwjax.sets.algorithms.p_norm import MAX_ITERATIONS
 from fwjax.sets.array_set import ArraySet, full_like, joined
-from fwjax.sets.base import Metric
+from fwjax.sets.base import Metric, Projection
 
 NOT_DEFINITE = "matrix must be positive definite"
 
@@ -123,6 +123,9 @@ class Ellipsoid(ArraySet):
         offset, radius = jnp.where(inside, 1, offset), jnp.where(inside, 0, self.radius)
         unit = _surface_point(offset, radius, (self.matrix + self.matrix.T) / 2)
         return jnp.where(inside, y, (center + radius * unit).reshape(y.shape))
+
+    def _projection(self, like: PyTree) -> Projection:
+        return super()._projection(like)._replace(is_cheap=False)  # it decomposes the matrix
 
     def _project_rescaled(self, y: Array, steps: Array) -> Array:
         """In the variables x / √steps the metric is Euclidean, and the set is an ellipsoid."""

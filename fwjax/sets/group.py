@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fwjax._support.control import loop
+from fwjax._support.control import loop, when
 from fwjax._support.custom_derivatives import once_differentiable
-from fwjax._support.module import Number, non_negative
+from fwjax._support.module import Number, PyTree, non_negative
 from fwjax._support.numerics import epsilon, feasibility_tol, safe_divide, unit_scale
+from fwjax.sets.algorithms.group_projection import Shrinkage, project_groups, row_norms
 from fwjax.sets.algorithms.p_norm import (
     MAX_ITERATIONS,
     exponent,
@@ -18,7 +19,8 @@ from fwjax.sets.algorithms.p_norm import (
     project_lp,
     steepest,
 )
-from fwjax.sets.array_set import ArraySet
+from fwjax.sets.array_set import ArraySet, joined
+from fwjax.sets.projector import Groups, Projector
 
 
 class _NormSearch(NamedTuple):
@@ -63,6 +65,9 @@ class GroupBall(ArraySet):
             * largest_l2_norm(like.shape[0], self.p)
             * largest_l2_norm(like.shape[1], self.q)
         )
+
+    def _projector(self, like: PyTree) -> Projector:
+        return GroupProjector(self, joined(like)[0].shape[1])
 
     def _norm(self, x: Array) -> Array:
         return lp_norm(lp_norm(x, self.q)[:, 0], self.p)[0]
@@ -129,3 +134,42 @@ class GroupBall(ArraySet):
         curvature = jnp.where(curvature > 0, curvature, 1)
         target = norms + descent / curvature
         return project_lp(target[:, 0], self.radius, self.p, curvature[:, 0])[:, None]
+
+
+class GroupLassoProjector(Projector):
+    """For p = 1 and q = 2, and any number of rows of this `width`."""
+
+    is_scaled = True
+
+    def __init__(self, domain: GroupBall, width: int) -> None:
+        self.domain, self.width = domain, width
+
+    def init(self, x: Array, vertex: Array) -> Shrinkage:
+        return Shrinkage(row_norms(x.reshape(-1, self.width)), jnp.zeros_like(x[0]))
+
+    def project(self, y: Array, steps: Array, memory: Shrinkage) -> tuple[Array, Shrinkage]:
+        y, steps = y.reshape(-1, self.width), steps.reshape(-1, self.width)
+        x, memory = project_groups(y, jnp.asarray(self.domain.radius), steps, memory)
+        return x.ravel(), memory
+
+
+class GroupProjector(GroupLassoProjector):
+    """For any p and q, which are traced. But for the group Lasso the metric is Euclidean."""
+
+    needs_check = True
+
+    def __init__(self, domain: GroupBall, width: int) -> None:
+        super().__init__(domain, width)
+        self.is_lasso = jnp.asarray((domain.p == 1) & (domain.q == 2))
+        self.groups = Groups(width, self.is_lasso, GroupLassoProjector(domain, width))
+
+    def admissible(self, steps: Array) -> Array:
+        return jnp.where(self.is_lasso, steps, steps.min())
+
+    def project(self, y: Array, steps: Array, memory: Shrinkage) -> tuple[Array, Shrinkage]:
+        def general(y: Array) -> Array:
+            return self.domain._project(y.reshape(-1, self.width)).ravel()
+
+        lasso = super().project
+        x, memory = when(self.is_lasso, lambda old: lasso(y, steps, old[1]), (y, memory))
+        return when(~self.is_lasso, general, x), memory

@@ -19,6 +19,7 @@ from fwjax.sets.base import Atoms, OpenEnds, Projection, Query, Set
 from fwjax.sets.box import Box
 from fwjax.sets.numbering import Numbering
 from fwjax.sets.polyhedron import Polyhedron
+from fwjax.sets.projector import ProductProjector, Projector
 
 
 def as_set(domain: PyTree) -> Set:
@@ -171,6 +172,12 @@ class Product(Set):
         factors = [factor for part in parts for factor in part.factors]
         exact, on_host = all(part.exact for part in parts), any(part.on_host for part in parts)
         return Projection(apply, factors, exact, on_host)
+
+    def _projector(self, like: PyTree) -> Projector | None:
+        parts = self._each(lambda factor, part: factor._projector(part), like)
+        if any(part is None for part in parts):
+            return None
+        return parts[0] if len(parts) == 1 else ProductProjector(parts, self._sizes(like))
 
 
 class ProductAtoms(Atoms):

@@ -1,13 +1,22 @@
 """The projection that a corrective step takes in each of its iterations."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fwjax._support.layout import Layout, flatten
 from fwjax._support.module import PyTree
+
+
+class Groups(NamedTuple):
+    """x as consecutive groups of entries, of which a working set may hold some."""
+
+    size: int  # of a group
+    are_sparse: Array  # whether the set tends to leave whole groups at zero
+    projector: "Projector"  # for any number of groups, while the others are zero
 
 
 class Projector:
@@ -20,13 +29,18 @@ class Projector:
 
     # Whether the steps may differ between entries. If not, they are all equal.
     is_scaled = False
+    # If not, it costs far more than the oracle, and is used only once stored atoms have failed.
+    is_cheap = True
+    # Whether it makes no such promise, so that `contains` must confirm an answer that is kept.
+    needs_check = False
+    groups: Groups | None = None
 
     def admissible(self, steps: Array) -> Array:
         """The largest steps, up to these, in whose metric it can project."""
         return steps if self.is_scaled else jnp.full_like(steps, steps.min())
 
-    def init(self, x: Array) -> PyTree:
-        """The memory for a first call, whose answer is likely to be near the feasible `x`."""
+    def init(self, x: Array, vertex: Array) -> PyTree:
+        """The memory for a first call, at the iterate `x`, where the oracle found `vertex`."""
         return ()
 
     def project(self, y: Array, steps: Array, memory: PyTree) -> tuple[Array, PyTree]:
@@ -37,9 +51,35 @@ class Projector:
 class PlainProjector(Projector):
     """A function from y and the steps, both shaped like `like`, to the projection."""
 
-    def __init__(self, apply: Callable[[PyTree, PyTree], PyTree], like: Any, is_scaled: bool):
-        self.apply, self.is_scaled = apply, is_scaled
+    needs_check = True
+
+    def __init__(self, apply: Callable, like: Any, is_scaled: bool, is_cheap: bool) -> None:
+        self.apply, self.is_scaled, self.is_cheap = apply, is_scaled, is_cheap
         self.layout = Layout.of(like, flatten(like).dtype)
 
     def project(self, y: Array, steps: Array, memory: PyTree) -> tuple[Array, PyTree]:
         return flatten(self.apply(*map(self.layout.unflatten, (y, steps)))).astype(y.dtype), memory
+
+
+class ProductProjector(Projector):
+    """One projector for each factor, and the number of entries that each takes."""
+
+    def __init__(self, parts: list[Projector], sizes: list[int]) -> None:
+        self.parts, self.cuts = parts, np.cumsum(sizes)[:-1]
+        self.is_scaled = True  # the factors may have steps of their own, if no entry of one may
+        self.is_cheap = all(part.is_cheap for part in parts)
+        self.needs_check = any(part.needs_check for part in parts)
+
+    def _each(self, *vectors: Array) -> zip:
+        return zip(self.parts, *(jnp.split(vector, self.cuts) for vector in vectors), strict=True)
+
+    def admissible(self, steps: Array) -> Array:
+        return jnp.concatenate([part.admissible(own) for part, own in self._each(steps)])
+
+    def init(self, x: Array, vertex: Array) -> list:
+        return [part.init(*own) for part, *own in self._each(x, vertex)]
+
+    def project(self, y: Array, steps: Array, memory: list) -> tuple[Array, list]:
+        rows = zip(self._each(y, steps), memory, strict=True)
+        results = [part.project(own, sizes, kept) for (part, own, sizes), kept in rows]
+        return jnp.concatenate([x for x, _ in results]), [kept for _, kept in results]

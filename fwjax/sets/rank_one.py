@@ -15,7 +15,9 @@ from fwjax.sets.algorithms.matrix_functions import eigh, map_eigenvalues, symmet
 from fwjax.sets.algorithms.simplex_projection import project_simplex
 from fwjax.sets.array_set import ArraySet, joined
 from fwjax.sets.base import Atoms, Query, RankOne
+from fwjax.sets.projector import Projector
 from fwjax.sets.spectral import SchattenBall, check_matrix, check_square, has_spectrum, identity
+from fwjax.sets.subspace import Eigenvalues, SingularValues, Spectrum, SubspaceProjector
 
 Matrix = Array | SparseMatrix
 
@@ -93,6 +95,10 @@ class RankOneAtoms(Atoms):
     rank_one = True
     estimates_error = True
 
+    @property
+    def spectrum(self) -> Spectrum:
+        raise NotImplementedError
+
     def score(self, atom: RankOne, direction: Any) -> Array:
         matrix = _as_matrix(direction)
         if isinstance(matrix, SparseMatrix):
@@ -136,6 +142,9 @@ class NuclearBall(ArraySet):
     def _atoms(self) -> Atoms:
         return NuclearAtoms(self, known_to_minimise=True)
 
+    def _projector(self, like: PyTree) -> Projector:
+        return SubspaceProjector(SingularValues(self.radius), joined(like)[0].shape)
+
     def _as_schatten(self) -> SchattenBall:
         return SchattenBall()._replace(radius=self.radius, p=jnp.ones_like(self.radius))
 
@@ -151,6 +160,10 @@ class NuclearBall(ArraySet):
 
 class NuclearAtoms(RankOneAtoms):
     """−radius · uvᵀ for the top singular pair, from the Gram matrix of the shorter side."""
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return SingularValues(self.domain.radius)
 
     def find(self, direction: Any, query: Query) -> tuple[RankOne, Array]:
         matrix, scale = _scaled(_as_matrix(direction))
@@ -205,6 +218,9 @@ class Spectraplex(ArraySet):
     def _atoms(self) -> Atoms:
         return SpectraplexAtoms(self, known_to_minimise=True)
 
+    def _projector(self, like: PyTree) -> Projector:
+        return SubspaceProjector(Eigenvalues(self.trace), joined(like)[0].shape)
+
     def _contains(self, x: Array) -> Array:
         return has_spectrum(x, self.trace, self.trace)
 
@@ -217,6 +233,10 @@ class Spectraplex(ArraySet):
 
 class SpectraplexAtoms(RankOneAtoms):
     """trace · vvᵀ for the lowest eigenvector of the symmetric part of the direction."""
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return Eigenvalues(self.domain.trace)
 
     def find(self, direction: Any, query: Query) -> tuple[RankOne, Array]:
         matrix, scale = _scaled(_as_matrix(direction))

@@ -18,7 +18,6 @@ from fwjax._support.numerics import (
     unit_scale,
 )
 from fwjax.active_set.base import ActiveSet
-from fwjax.active_set.buffer import BufferStore
 from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
@@ -96,7 +95,6 @@ def _least_gap_by_oracle(
     most violated. See Motzkin and Schoenberg, "The Relaxation Method for Linear Inequalities".
     """
     store, active = problem.store, state.iterate.active
-    assert isinstance(store, BufferStore)
     x, gradient, errors = store.point(active), noise.gradient, noise.gradient_error
     query = Query(None, state.total_steps, jnp.bool_(True))
     # An oracle such as shortest paths may never have been meant for negative costs.

@@ -9,10 +9,11 @@ from jax import Array
 from fwjax._support.carried import restored
 from fwjax._support.control import select, when
 from fwjax._support.layout import flatten
-from fwjax._support.module import PyTree
+from fwjax._support.module import PyTree, cast
 from fwjax._support.numerics import finite_or_zero
 from fwjax._support.sharding import varying
 from fwjax.active_set.base import ActiveSet
+from fwjax.active_set.factored import FactoredStore
 from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.methods.base import Method
 from fwjax.methods.view import Iterate
@@ -36,6 +37,9 @@ class Start(NamedTuple):
 def start_at(problem: Problem, x0: PyTree) -> Start:
     """`x0`, or the set's own start if that is None."""
     layout, store = problem.layout, problem.store
+    if isinstance(store, FactoredStore):
+        active = store.from_low_rank(varying(cast(x0, layout.dtype), layout.axes))
+        return Start(store.point(active), active, True, True, jnp.int32(0))
     x = flatten(problem.domain._start(layout.zeros()) if x0 is None else x0).astype(layout.dtype)
     x = varying(x, layout.axes)
     active, feasible = store.from_point(x)

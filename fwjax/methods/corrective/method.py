@@ -14,13 +14,15 @@ from fwjax._support.module import PyTree
 from fwjax._support.numerics import epsilon
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.buffer import BufferStore
+from fwjax.active_set.factored import FactoredStore
 from fwjax.active_set.numbered import NumberedStore
 from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.methods.base import Method
-from fwjax.methods.corrective import projected
+from fwjax.methods.corrective.factored import factored_step
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.newton import Correction, correct
 from fwjax.methods.corrective.polyhedral import PolyhedralStep
+from fwjax.methods.corrective.projected import ProjectedStep
 from fwjax.methods.corrective.subproblems import (
     MAX_PRODUCTS,
     KnownGram,
@@ -44,7 +46,9 @@ class CorrectiveState(NamedTuple):
     # A matrix-free Newton solve has once run out of products, or failed in float32. From then on
     # the Gram matrix is preferred, and products use the data as it is.
     exceeded_budget: Array
-    uses_projection: Array  # the atoms alone have failed, so each step ends with `projected`
+    # The next two say what has failed so far, on a set that has a buffer of atoms and can project.
+    atoms_failed: Array  # so each step ends with a projected step of the utmost effort
+    projection_failed: Array  # so each step begins with the atoms' weights
 
 
 class _Attempt(NamedTuple):
@@ -82,7 +86,7 @@ class FullyCorrective(Method):
         return {}
 
     def init(self, x: PyTree) -> CorrectiveState:
-        return CorrectiveState(jnp.bool_(False), jnp.bool_(False), jnp.bool_(False))
+        return CorrectiveState(*[jnp.bool_(False)] * len(CorrectiveState._fields))
 
     def update(self, view: View, state: CorrectiveState) -> tuple[Step, CorrectiveState]:
         store, iterate, zero = view.problem.store, view.iterate, jnp.zeros_like(view.value)
@@ -97,16 +101,59 @@ class FullyCorrective(Method):
         has_drifted: Array | bool
         if isinstance(store, PolyhedralStore):
             end, has_drifted = PolyhedralStep(view).take(self.step, start)
+        elif isinstance(store, FactoredStore):
+            end, has_drifted = factored_step(view, store, start), False
+        elif isinstance(store, BufferStore):
+            end, has_drifted, state = self._on_buffer(view, start, state)
         else:
             end, has_drifted = self._on_weights(view, start)
         state = state._replace(
             newton_rejected=end.newton_rejected,
             exceeded_budget=state.exceeded_budget | ~end.within_budget,
         )
-        if isinstance(store, BufferStore):
-            end, state = _recover_from_stalled_buffer(view, end, state)
         moved = Iterate(end.active, end.image, zero + has_drifted, end.rule_memory)
         return Step(moved, end.size, jnp.int32(StepKind.CORRECTIVE), jnp.int32(0)), state
+
+    def _on_buffer(
+        self, view: View, start: Correction, state: CorrectiveState
+    ) -> tuple[Correction, Array, CorrectiveState]:
+        """Take projected steps if the set has them, until they fail; else optimise the weights.
+
+        Projected steps slow down as f becomes ill-conditioned. Newton steps in the weights do not,
+        but gain only one atom at a time.
+        """
+        problem, store, slots = view.problem, view.problem.store, view.problem.store.shape[1]
+        projector = problem.domain._projector(problem.layout.zeros())
+        inaccurate = view.gaps.frank_wolfe > epsilon(view.value) ** 0.5 * abs(view.value)
+        idle = inaccurate & (view.idle_steps == MAX_IDLE_STEPS)
+        slow = inaccurate & (view.step >= 2 * slots)  # time to replace every atom twice
+
+        def with_atoms(old: tuple[Correction, Array]) -> tuple[Correction, Array]:
+            end, has_drifted = self._on_weights(view, old[0])
+            # Where x is much smaller than the atoms, in all or only some coordinates, their
+            # combination loses its digits. Storing x itself as the only atom restores them.
+            merged = when(idle, lambda own: store.from_point(store.point(own))[0], end.active)
+            return end._replace(active=merged), jnp.bool_(has_drifted)
+
+        if projector is None or not problem.model.facts.has_hessian:
+            return *with_atoms((start, jnp.bool_(False))), state
+
+        is_ill_conditioned = state.exceeded_budget & (problem.layout.size < slots)
+        projection_failed = state.projection_failed | is_ill_conditioned | slow
+        projection_failed |= (inaccurate & (view.idle_steps > 0)) | (not projector.is_cheap)
+        atoms_failed = state.atoms_failed | (projector.is_scaled & (idle | slow))
+        if view.is_unbounded is not None:  # the atoms then lie far out, and are of little use
+            atoms_failed |= view.is_unbounded & projection_failed
+
+        def with_projection(old: tuple[Correction, Array]) -> tuple[Correction, Array]:
+            step = ProjectedStep(view, projector, old[0])
+            return step.take(self.step, is_last_resort=projection_failed), jnp.bool_(False)
+
+        # Once the last resort has stopped helping too, the run is left to stall without it.
+        projects = ~projection_failed | (atoms_failed & (view.idle_steps < 2 * MAX_IDLE_STEPS))
+        result = when(projection_failed & view.stepping, with_atoms, (start, jnp.bool_(False)))
+        result = when(projects & view.stepping, with_projection, result)
+        return *result, state._replace(atoms_failed=atoms_failed, projection_failed=projection_failed)
 
     def _on_weights(self, view: View, start: Correction) -> tuple[Correction, bool]:
         """Optimise the weights of some atoms; and whether the image has drifted."""
@@ -228,34 +275,3 @@ class FullyCorrective(Method):
 
     def _from_stored(self, stored: Array, first_state: CorrectiveState) -> CorrectiveState:
         return CorrectiveState(*(stored // 2**bit % 2 == 1 for bit in range(len(first_state))))
-
-
-def _recover_from_stalled_buffer(
-    view: View, end: Correction, state: CorrectiveState
-) -> tuple[Correction, CorrectiveState]:
-    """Help a buffer of atoms that has stopped making progress while the gap is still large.
-
-    Where x is much smaller than the atoms, in all or only some coordinates, their combination
-    loses its digits. Storing x itself as the only atom restores them.
-    """
-    problem, store = view.problem, view.problem.store
-    inaccurate = view.gaps.frank_wolfe > epsilon(view.value) ** 0.5 * abs(view.value)
-    idle, uses_projection = view.idle_steps == MAX_IDLE_STEPS, state.uses_projection
-
-    def merged(active: ActiveSet) -> ActiveSet:
-        return store.from_point(store.point(active))[0]
-
-    if projected.is_preconditioned(problem) and projected.is_available(problem):
-        slow = view.step >= 2 * store.shape[1]  # there has been time to replace every atom twice
-        uses_projection |= inaccurate & (idle | slow)
-    else:
-        end = end._replace(active=when(inaccurate & idle, merged, end.active))
-        if view.is_unbounded is None or not projected.is_available(problem):
-            return end, state
-    if view.is_unbounded is not None:  # the atoms then lie far out, and are of little use
-        uses_projection |= view.is_unbounded
-    # Once these costly steps have stopped helping too, the run is left to stall without them.
-    helps = view.idle_steps < 2 * MAX_IDLE_STEPS
-    improve = functools.partial(projected.improve, problem)
-    end = when(uses_projection & helps & view.stepping, improve, end)
-    return end, state._replace(uses_projection=uses_projection)

@@ -1,10 +1,8 @@
-"""A Newton step on x itself, for a set that can project in a diagonal metric.
+"""The corrective step on a set that can project: one Newton step on x itself, with no atoms.
 
 Where the columns of the data differ by orders of magnitude, the oracle of a ball is dominated by
-the large ones, and its dense atoms cannot resolve the others. A projected gradient step that is
-scaled by the Hessian's diagonal does not depend on the units of the columns. The steps are
-accelerated, and restarted as in O'Donoghue and Candès, "Adaptive Restart for Accelerated Gradient
-Schemes".
+the large ones, and its atoms cannot resolve the others. So if the set allows it, the gradient steps
+are scaled by the Hessian's diagonal, and do not depend on the units of the columns.
 """
 
 from collections.abc import Callable
@@ -12,167 +10,238 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from fwjax._support.control import loop, repeat, select
-from fwjax._support.layout import flatten
-from fwjax._support.numerics import (
-    epsilon,
-    fused_reduce,
-    norm,
-    normalised,
-    pseudo_random,
-    safe_divide,
-)
-from fwjax.methods.corrective.newton import Correction
-from fwjax.objectives.images import Image, value_error
-from fwjax.problem import Problem
-from fwjax.sets.base import Metric
+from fwjax._support.control import select, when
+from fwjax._support.module import PyTree
+from fwjax._support.numerics import dot, epsilon, fused_reduce, safe_divide, unit_scale
+from fwjax.active_set.base import one_hot
+from fwjax.active_set.buffer import BufferStore
+from fwjax.methods.corrective.accelerated import Effort, Trial, minimise_model
+from fwjax.methods.corrective.inner_tolerance import InnerTolerance
+from fwjax.methods.corrective.newton import FORCING_TERM, Correction
+from fwjax.methods.corrective.working_set import largest_entries, most_images
+from fwjax.methods.view import View
+from fwjax.objectives.images import Image, loss_input, value_error
+from fwjax.objectives.matrices import Dense
+from fwjax.objectives.models import Model
+from fwjax.sets.projector import Projector
+from fwjax.steps import Line, StepRule
 
-MAX_ACCELERATED_STEPS = 10_000  # each takes one product with the Hessian
-MAX_RESTARTS = 7  # each gains about a digit
-SHORTEST_RUN = 8  # steps before the first restart
-PLAIN_STEPS = 32  # at the end, to damp the rounding errors that the momentum has gathered
-POWER_ITERATIONS = 16
-MAX_HALVINGS = 20
-
-
-def is_available(problem: Problem) -> bool:
-    """Whether f has a Hessian, and the set a projection on the device."""
-    # Thousands of projections are too many if each is a quadratic program on the host.
-    zeros = problem.layout.zeros()
-    if not problem.model.facts.has_hessian or problem.domain._projection(zeros).on_host:
-        return False
-    try:
-        jax.eval_shape(problem.domain.project, zeros)
-    except NotImplementedError:
-        return False
-    return True
+# On a curved face the gap falls faster than the projected gradient, by up to its square. So a step
+# reduces that to this share at most, and then lets the oracle say what is left to do.
+MAX_REDUCTION = 1e-3
+SUFFICIENT_DECREASE = 0.01  # a whole step must gain this share of what its slope promises
 
 
-def is_preconditioned(problem: Problem) -> bool:
-    """Whether every factor of the set can project in the metric of the Hessian's diagonal."""
-    factors = problem.domain._projection(problem.layout.zeros()).factors
-    return all(metric != Metric.EUCLIDEAN for _, metric in factors)
+def usual_effort(view: View, has_all_variables: bool = True) -> Effort:
+    tolerance = InnerTolerance.of(view, atoms_are_fixed=has_all_variables)
+    least = MAX_REDUCTION if view.problem.model.facts.quadratic else FORCING_TERM
+    reduction = jnp.clip(tolerance.required / view.gaps.frank_wolfe, least, 0.5)
+    return Effort(reduction, max_iterations=1000, max_restarts=12)
 
 
-def improve(problem: Problem, start: Correction) -> Correction:
-    """Minimise the quadratic model of f over the set. The result becomes the only active atom."""
-    model, layout = problem.model, problem.layout
-    x, hessian = problem.store.point(start.active), model.hessian(start.image)
-    value, loss_grad = model.evaluate(start.image)
-    gradient, projection = model.gradient(loss_grad), problem.domain._projection(layout.zeros())
-
-    def hvp(direction: Array) -> Array:
-        return model.gradient(hessian.hvp(model.image_of(direction, exact=False)))
-
-    steps = _step_sizes(hvp, hessian.equilibrated_diagonal(), x, gradient)
-    parts = jnp.split(steps, np.cumsum([size for size, _ in projection.factors])[:-1])
-    steps = jnp.concatenate(
-        [
-            jnp.full_like(own, own.min()) if metric == Metric.EUCLIDEAN else own
-            for own, (_, metric) in zip(parts, projection.factors, strict=True)
-        ]
-    )
-
-    def project(y: Array) -> Array:
-        return flatten(projection.apply(*map(layout.unflatten, (y, x, steps))))
-
-    target = _accelerated_gradient(hvp, project, steps, x, gradient)
-    highest = value + 4 * value_error(start.image, value, loss_grad)
-    end = _backtrack(problem, x, target, highest)
-    active, feasible = problem.store.from_point(end.x)
-    size = jnp.maximum(start.size, end.size * jnp.any(end.x != x))
-    improved = start._replace(active=active, image=end.image, size=size)
-    return select(feasible & end.accepted, improved, start)
+def accepts_whole_step(model: Model, before: Image, after: Image) -> Array:
+    """Armijo's test. Near the optimum a gain is below the rounding error of f, and so passes."""
+    (value, loss_grad), (new_value, new_grad) = model.evaluate(before), model.evaluate(after)
+    slope = dot(loss_grad, loss_input(after) - loss_input(before))
+    highest = value + 4 * value_error(before, value, loss_grad)
+    is_lower = new_value <= highest + SUFFICIENT_DECREASE * jnp.minimum(slope, 0)
+    return is_lower & jnp.all(jnp.isfinite(new_grad))
 
 
-def _step_sizes(hvp: Callable, diagonal: Array, x: Array, gradient: Array) -> Array:
-    """1 / (L · diagonal), where L is the largest eigenvalue of the Hessian in that scaling."""
-    scale = jnp.sqrt(safe_divide(1, diagonal))
-    vector = repeat(
-        POWER_ITERATIONS,
-        lambda _, vector: scale * hvp(scale * normalised(vector)),
-        pseudo_random(x.size, x.dtype) - 0.25 + jnp.zeros_like(x),
-    )
-    curvature = 1.1 * norm(vector) * diagonal
-    # Where f is nearly linear, a step far longer than x would lose the digits of x.
-    curvature = jnp.maximum(curvature, safe_divide(abs(gradient), jnp.max(abs(x))))
-    eps, tiny = epsilon(x), jnp.finfo(x.dtype).tiny
-    return 1 / jnp.maximum(curvature, jnp.maximum(jnp.max(curvature) * eps**4, tiny / eps))
+def longest_step(x: Array, vertex: Array) -> Array:
+    """Where f is nearly linear, a gradient step longer than this would lose the digits of x."""
+    extent = jnp.max(abs(x))
+    return jnp.where(extent > 0, extent, jnp.max(abs(vertex))) * epsilon(x) ** -0.25
 
 
-class _Acceleration(NamedTuple):
-    """Points are held as differences from x, which keeps the digits of steps far smaller than x."""
-
-    current: Array
-    previous: Array
-    projected: Array  # x + current, as the projection returned it
-    since_restart: Array
-    restarts: Array
-    products: Array
-    first_length: Array  # squared, of the first projected gradient step
-    accelerating: Array
-    plain_steps: Array
+def _utmost_effort(x: Array) -> Effort:
+    """For a model so ill-conditioned that the usual effort and the atoms have both failed."""
+    return Effort(epsilon(x) ** 0.6, 10_000, 7, shortest_run=8, plain_steps=32, decay=1.0)
 
 
-def _accelerated_gradient(
-    hvp: Callable, project: Callable, steps: Array, x: Array, gradient: Array
-) -> Array:
-    """The point x + d of the set that nearly minimises ⟨gradient, d⟩ + ½⟨d, hvp(d)⟩."""
+class _Variables(NamedTuple):
+    """All the entries of x, or a working set of them that holds x and the oracle's vertex."""
 
-    def iteration(state: _Acceleration) -> _Acceleration:
-        momentum = state.accelerating * state.since_restart / (state.since_restart + 3)
-        extrapolated = state.current + momentum * (state.current - state.previous)
-        stepped = extrapolated - steps * (gradient + hvp(extrapolated))
-        unprojected = x + stepped
-        projected = project(unprojected)
-        new = stepped + (projected - unprojected)
-        # Restart once the momentum leads uphill. Rounding in the projection can make it seem so,
-        # and so the least number of steps between two restarts doubles each time.
-        move = new - extrapolated
-        descent, length = fused_reduce(
-            sums=(move / steps * (new - state.current), move / steps * move)
-        )
-        uphill = ~(descent > 0)
-        restart = uphill & (state.since_restart >= SHORTEST_RUN << state.restarts)
-        first_length = jnp.where(state.products == 0, length, state.first_length)
-        unsolved = length > epsilon(x) ** 1.2 * first_length
-        within_limits = (state.restarts < MAX_RESTARTS) & (state.products < MAX_ACCELERATED_STEPS)
-        return _Acceleration(
-            current=new,
-            previous=state.current,
-            projected=projected,
-            since_restart=jnp.where(restart, 0, state.since_restart + 1),
-            restarts=state.restarts + restart,
-            products=state.products + 1,
-            first_length=first_length,
-            accelerating=state.accelerating & unsolved & within_limits,
-            plain_steps=state.plain_steps + ~state.accelerating,
-        )
-
-    zeros, none = jnp.zeros_like(x), jnp.int32(0)
-    start = _Acceleration(zeros, zeros, x, zeros[0], none, none, zeros[0], jnp.bool_(True), none)
-    return loop(lambda state: state.plain_steps < PLAIN_STEPS, iteration, start).projected
+    x: Array
+    vertex: Array
+    gradient: Array
+    projector: Projector
+    image_of: Callable[..., Image]
+    gradient_of: Callable[[Array], Array]
+    diagonal: Callable[[], Array]
 
 
-class _Trial(NamedTuple):
-    size: Array
+class _Point(NamedTuple):
+    shift: Array  # from x, which keeps the digits of steps far smaller than x
+    projected: Array  # x + shift, as the projection returned it
+    memory: PyTree
+
+
+class _Target(NamedTuple):
+    """A point of the set, before the line search."""
+
     x: Array
     image: Image
-    accepted: Array
+    within_budget: Array
 
 
-def _backtrack(problem: Problem, x: Array, target: Array, highest: Array) -> _Trial:
-    """Halve the step from x to `target` until f is at most `highest` and its gradient finite."""
+class ProjectedStep:
+    def __init__(self, view: View, projector: Projector, start: Correction) -> None:
+        store = view.problem.store
+        assert isinstance(store, BufferStore)
+        self.view, self.projector, self.start = view, projector, start
+        self.store, self.model = store, view.problem.model
+        self.x, self.hessian = store.point(start.active), self.model.hessian(start.image)
+        self.vertex = store.displacement(start.active, one_hot(view.gaps.toward, view.gaps.weights))
+        self.value, self.loss_grad = self.model.evaluate(start.image)
+        self.gradient = self.model.gradient(self.loss_grad)
 
-    def halve(last: _Trial) -> _Trial:
-        size = last.size / 2
-        point = target + (1 - size) * (x - target)
-        image = problem.model.image_of(point)
-        value, loss_grad = problem.model.evaluate(image)
-        return _Trial(size, point, image, (value <= highest) & jnp.all(jnp.isfinite(loss_grad)))
+    def take(self, rule: StepRule, is_last_resort: Array) -> Correction:
+        """The point after the step, which is then the only active atom."""
+        start, model = self.start, self.model
+        target = self._target(is_last_resort)
+        is_inside = jnp.all(jnp.isfinite(target.x))
+        if self.projector.needs_check:
+            feasible = self.store.atoms.is_feasible(self.store.layout.unflatten(target.x))
+            is_inside &= True if feasible is None else feasible
 
-    start = _Trial(jnp.full_like(highest, 2), x, problem.zero_image(), jnp.bool_(False))
-    return loop(lambda trial: ~trial.accepted & (trial.size > 0.5**MAX_HALVINGS), halve, start)
+        # Only a whole step has the zeros, or the rank, of the projection.
+        is_whole = is_inside & accepts_whole_step(model, start.image, target.image)
+        whole = start._replace(
+            active=self.store.at(start.active, target.x),
+            image=target.image,
+            size=jnp.maximum(start.size, jnp.any(target.x != self.x)),
+            within_budget=target.within_budget,
+        )
+        # If the Newton step is of no use here, a Frank-Wolfe step still makes progress.
+        descends = is_inside & (dot(self.gradient, target.x - self.x) < 0)
+        end = jnp.where(descends, target.x, self.vertex)
+        return when(~is_whole, lambda old: self._searched(rule, end, old), whole)
+
+    def _searched(self, rule: StepRule, end: Array, whole: Correction) -> Correction:
+        view, model, start = self.view, self.model, self.start
+
+        def point_after(size: Array) -> Array:
+            return (1 - size) * self.x + size * end
+
+        def image_after(size: Array) -> Image:
+            return model.image_of(point_after(size))
+
+        is_guarded, one = not model.facts.defined_everywhere, jnp.ones_like(self.value)
+        line = Line(
+            value=self.value,
+            slope=dot(self.gradient, end - self.x),
+            limit=one,
+            step=view.step,
+            gap=view.gaps.frank_wolfe,
+            lower_bound=view.lower_bound,
+            squared_length=lambda: jnp.sum((end - self.x) ** 2),
+            _model=model,
+            _image=start.image,
+            _change=model.image_of(end - self.x, exact=False),
+            _end=image_after(one) if is_guarded else None,
+            _recomputed=image_after if is_guarded else None,
+        )
+        size, rule_memory = rule._safe_size(line, start.rule_memory)
+        return whole._replace(
+            active=self.store.at(start.active, point_after(size)),
+            image=image_after(size),
+            size=jnp.maximum(start.size, size * jnp.any(point_after(size) != self.x)),
+            rule_memory=rule_memory,
+        )
+
+    def _target(self, is_last_resort: Array) -> _Target:
+        """Minimise the model over a working set of groups if one will do, and else over the set."""
+        model, groups = self.model, self.projector.groups
+
+        def on_all(_: _Target) -> _Target:
+            functions = model.image_of, model.gradient, self.hessian.equilibrated_diagonal
+            variables = _Variables(self.x, self.vertex, self.gradient, self.projector, *functions)
+            effort = select(is_last_resort, _utmost_effort(self.x), usual_effort(self.view))
+            return self._minimise(variables, effort)
+
+        nothing = _Target(self.x, self.start.image, jnp.bool_(True))
+        if groups is None or (capacity := self._capacity(groups.size)) == 0:
+            return on_all(nothing)
+        is_active = jnp.any(self.x.reshape(-1, groups.size) != 0, axis=1)
+        has_room = jnp.sum(is_active) < capacity - capacity // 8
+        suitable = groups.are_sparse & has_room & ~is_last_resort
+
+        def on_working_set(_: _Target) -> _Target:
+            slopes = jnp.sum(unit_scale(self.gradient).reshape(-1, groups.size) ** 2, axis=1)
+            chosen = largest_entries(jnp.where(is_active, 2, unit_scale(slopes)), capacity)
+            index = (chosen[:, None] * groups.size + jnp.arange(groups.size)).ravel()
+            variables = self._restricted(index, groups.projector)
+            own = self._minimise(variables, usual_effort(self.view, has_all_variables=False))
+            return own._replace(x=jnp.zeros_like(self.x).at[index].set(own.x))
+
+        return when(~suitable, on_all, when(suitable, on_working_set, nothing))
+
+    def _capacity(self, group_size: int) -> int:
+        """How many groups a working set holds; 0 if products with all of them cost little more."""
+        problem, facts = self.view.problem, self.model.facts
+        if not (facts.dense_hessian or isinstance(facts.matrix, Dense)):
+            return 0
+        # A solution rarely has more than twice as many entries as the data has rows.
+        entries = min(self.x.size // 3, 2 * problem.image_size, most_images(problem))
+        return entries // group_size if entries >= 8 * group_size else 0
+
+    def _restricted(self, index: Array, projector: Projector) -> _Variables:
+        ones = jnp.ones_like(self.x, shape=index.shape)
+        images = self.model.images_of_axes(index, ones, self.x.size)
+
+        def image_of(x: Array, exact: bool = True) -> Image:
+            if exact and not self.model.facts.exact_axes:
+                return self.model.image_of(jnp.zeros_like(self.x).at[index].set(x))
+            return jax.tree.map(lambda rows: dot(x, rows), images)
+
+        return _Variables(
+            *(vector[index] for vector in (self.x, self.vertex, self.gradient)),
+            projector=projector,
+            image_of=image_of,
+            gradient_of=lambda loss_grad: dot(loss_input(images), loss_grad),
+            diagonal=lambda: abs(jax.vmap(self.hessian.curvature)(images)),
+        )
+
+    def _minimise(self, variables: _Variables, effort: Effort) -> _Target:
+        x, vertex, gradient, projector = variables[:4]
+        diagonal = variables.diagonal() if projector.is_scaled else jnp.ones_like(x)
+        to_vertex = variables.image_of(vertex - x, exact=False)
+        curvature = safe_divide(self.hessian.curvature(to_vertex), dot(diagonal, (vertex - x) ** 2))
+        steps = projector.admissible(_steps(curvature * diagonal, x, vertex, gradient))
+
+        def advance(
+            last: _Point, previous: _Point, momentum: Array, loss_grad: Array, factor: Array
+        ) -> Trial:
+            extrapolated = last.shift + momentum * (last.shift - previous.shift)
+            has_moved = jnp.any(extrapolated != 0)
+            slopes = when(has_moved, lambda _: variables.gradient_of(loss_grad), gradient)
+            stepped = extrapolated - steps / factor * slopes
+            projected, memory = projector.project(x + stepped, steps / factor, last.memory)
+            shift = stepped + (projected - (x + stepped))
+            move = shift - extrapolated
+            sums = fused_reduce(sums=(move / steps * move, move / steps * (shift - last.shift)))
+            change = variables.image_of(shift, exact=False)
+            return Trial(_Point(shift, projected, memory), change, *sums)
+
+        # Where f does not curve upwards on the way to the vertex, as if it is concave, go there.
+        is_curved = (curvature > 0) & self.view.stepping
+        end, within_budget = minimise_model(
+            advance,
+            _Point(jnp.zeros_like(x), x, projector.init(x, vertex)),
+            jax.tree.map(jnp.zeros_like, to_vertex),
+            self.loss_grad,
+            self.hessian,
+            is_curved.astype(x.dtype),
+            effort,
+        )
+        target = jnp.where(is_curved, end.projected, vertex)
+        return _Target(target, variables.image_of(target), within_budget)
+
+
+def _steps(curvatures: Array, x: Array, vertex: Array, gradient: Array) -> Array:
+    eps, tiny = epsilon(x), jnp.finfo(x.dtype).tiny
+    curvatures = jnp.maximum(curvatures, safe_divide(abs(gradient), longest_step(x, vertex)))
+    return 1 / jnp.maximum(curvatures, jnp.maximum(jnp.max(curvatures) * eps**4, tiny / eps))

@@ -156,6 +156,12 @@ class Ratings(NamedTuple):
     shape: tuple[int, int]
 
 
+def qaplib(name: str) -> np.ndarray:
+    """The two matrices of a quadratic assignment problem."""
+    side, *entries = map(int, data_file("qaplib", f"{name}.dat").read_text().split())
+    return np.array(entries, float).reshape(2, side, side)
+
+
 def movielens() -> Ratings:
     """MovieLens ratings less their mean, with users and films numbered from 0 without holes."""
     path = data_file("movielens_latest_small", "ratings.csv")

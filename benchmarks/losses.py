@@ -33,6 +33,18 @@ def design(x: jax.Array, points: jax.Array) -> jax.Array:
     return -jnp.linalg.slogdet(points.T * x @ points)[1]
 
 
+def gromov(x: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
+    return -2 * jnp.vdot(left @ x @ right, x)
+
+
+def assignment(x: jax.Array, flows: jax.Array, distances: jax.Array) -> jax.Array:
+    return jnp.vdot(flows @ x, x @ distances)
+
+
+def cross_entropy(W: jax.Array, X: jax.Array, labels: jax.Array) -> jax.Array:
+    return -jnp.mean(jnp.take_along_axis(jax.nn.log_softmax(X @ W), labels[:, None], axis=1))
+
+
 def with_derivatives(layer: Callable) -> Callable:
     """The jitted forward and backward pass of `layer(Q, c, tolerance)`."""
 

@@ -11,12 +11,14 @@ from scipy import sparse
 import fwjax as fw
 from benchmarks import losses
 from benchmarks.bounded import Design, LimitedFrontier, Mixture, OnKSparse, OnPolytope, Unmixing
+from benchmarks.curved import Gromov, Multinomial, OnGroupBall, QuadraticAssignment
 from benchmarks.problems import (
     POWER,
     Completion,
     Frontier,
     LassoPath,
     Layer,
+    NearestDoublyStochastic,
     OnL1Ball,
     OnSimplices,
 )
@@ -135,6 +137,41 @@ def _completion(problem: Completion) -> Run:
     )
 
 
+def _on_ball(problem: OnGroupBall) -> Run:
+    A, b, x0 = on_device(problem.A, problem.b, jnp.zeros(problem.A.shape[1]))
+    ball, x0 = fw.L2Ball if problem.groups == 1 else fw.GroupBall, x0.reshape(problem.groups, -1)
+    return lambda rtol: fw.minimize(fw.LeastSquares(A, b), ball(problem.radius), x0, rtol=rtol).x
+
+
+def _birkhoff(problem: NearestDoublyStochastic) -> Run:
+    point, x0 = on_device(problem.point, jnp.eye(len(problem.point)))
+    return lambda rtol: fw.minimize(losses.distance, fw.Birkhoff(), x0, args=point, rtol=rtol).x
+
+
+def _gromov(problem: Gromov) -> Run:
+    args, masses = on_device(problem.left, problem.right), on_device(*problem.masses)
+    return lambda rtol: fw.minimize(losses.gromov, fw.Transport(*masses), args=args, rtol=rtol).x
+
+
+def _assignment(problem: QuadraticAssignment) -> Run:
+    """SciPy's method is Frank-Wolfe's, so the same method makes the steps comparable."""
+    options = {"method": fw.FrankWolfe(), "max_steps": problem.steps}
+
+    @jax.jit
+    def rounded(x0: jax.Array, *args: jax.Array) -> jax.Array:
+        x = fw.minimize(losses.assignment, fw.Birkhoff(), x0, args=args, **options).x
+        return fw.Birkhoff().lmo(-x).argmax(axis=1)
+
+    starts, args = on_device(*problem.starts), on_device(problem.flows, problem.distances)
+    return lambda _: [rounded(x0, *args) for x0 in starts]
+
+
+def _multinomial(problem: Multinomial) -> Run:
+    x0, *args = on_device(jnp.zeros((problem.X.shape[1], 10)), problem.X, problem.labels)
+    solve = partial(fw.minimize, losses.cross_entropy, args=tuple(args))
+    return lambda rtol: solve(fw.L1Ball(problem.radius), x0, rtol=rtol).x
+
+
 def _path(problem: LassoPath, warm: bool) -> Run:
     @jax.jit
     def solve(A: jax.Array, b: jax.Array, radii: jax.Array, rtol: float) -> jax.Array:
@@ -167,5 +204,11 @@ DESIGN = _solver(_design, Design.accuracy)
 LAYER = _solver(_layer)
 LAYER_FORWARD = _solver(_layer_forward)
 COMPLETION = _solver(_completion, Completion.accuracy)
+TIGHT_COMPLETION = _solver(_completion, 1e-6)
+ON_BALL = _solver(_on_ball, 1e-6)
+BIRKHOFF = _solver(_birkhoff, 1e-6)
+GROMOV = _solver(_gromov, 1e-6)
+ASSIGNMENT = _solver(_assignment)
+MULTINOMIAL = _solver(_multinomial, 1e-6)
 WARM_PATH = _solver(partial(_path, warm=True))
 COLD_PATH = _solver(partial(_path, warm=False))

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks import bounded, datasets, ours
+from benchmarks import bounded, curved, datasets, ours
 from benchmarks.peers import active_set, baselines, conic, first_order, penalised
+from benchmarks.peers import curved as specialists
 from benchmarks.problems import Completion, Frontier, Layer, OnL1Ball, OnSimplices, Problem
-from benchmarks.timing import Solver
+from benchmarks.timing import Solver, isolated
 
 
 class Workload(NamedTuple):
@@ -79,6 +80,15 @@ def _limited_frontier(limits: str, target: float, *arguments: Any) -> Workload:
 def _polytope_qp(name: str) -> Workload:
     build = partial(bounded.maros_meszaros, name)
     return Workload(f"{name}, on a `Polytope`", build, ours.POLYTOPE_QP, _QP, 0.3)
+
+
+def _gromov(left: int, right: int, target: float) -> Workload:
+    description = (
+        f"Gromov-Wasserstein between Gaussian clouds of {left} and {right} points on `Transport`, "
+        "to 1e-6 and a value no worse than POT's"
+    )
+    build = partial(curved.gromov, left, right)
+    return Workload(description, build, ours.GROMOV, [specialists.POT], target)
 
 
 WORKLOADS = {
@@ -165,6 +175,52 @@ WORKLOADS = {
     "polytope-qp-small": _polytope_qp("CVXQP2_S"),
     "polytope-qp-tall": _polytope_qp("DUALC1"),
     "polytope-qp-large": _polytope_qp("CVXQP1_M"),
+    "group-lasso": Workload(
+        "500 by 2,000 in groups of 10 on `GroupBall`, at a tenth of the largest penalty, to 1e-6",
+        partial(isolated, curved.group_lasso),
+        ours.ON_BALL,
+        [specialists.CELER, specialists.SKGLM],
+        target=1.5,
+    ),
+    "ridge": Workload(
+        "the same data on `L2Ball`, at half the norm of the least-norm solution, to 1e-6",
+        curved.ridge,
+        ours.ON_BALL,
+        [specialists.JAXOPT_L2_PLAIN, specialists.JAXOPT_L2],
+        target=0.8,
+    ),
+    "completion-tight": Workload(
+        "300 by 300 of rank 5, 30% seen, at 0.9 of its nuclear norm, to 1e-6 and rank 5",
+        curved.completion_tight,
+        ours.TIGHT_COMPLETION,
+        [specialists.FULL_SVD],
+        target=3,
+    ),
+    "birkhoff": Workload(
+        "the nearest doubly stochastic matrix to a uniform 50 by 50, as a plain function, to 1e-6",
+        curved.birkhoff,
+        ours.BIRKHOFF,
+        [specialists.JAXOPT_BIRKHOFF],
+        target=0.5,
+    ),
+    "gromov-300": _gromov(300, 300, target=1),
+    "gromov-150": _gromov(100, 150, target=0.7),
+    "qap": Workload(
+        "30 steps of `FrankWolfe` on sko100a's relaxation from each of 10 starts, and rounding to "
+        "a best value no worse than SciPy's",
+        curved.qap,
+        ours.ASSIGNMENT,
+        [specialists.FAQ],
+        target=1,
+    ),
+    "multinomial": Workload(
+        "digits, the cross-entropy of `X @ W` as a plain function on `L1Ball(98.16)`, to 1e-6",
+        partial(isolated, curved.multinomial),
+        ours.MULTINOMIAL,
+        [specialists.SAGA],
+        target=12,
+        limit=30,
+    ),
     "plain-function": Workload(
         "lasso-small written as a plain `def`",
         partial(lasso, 200, 500, 50, 20),

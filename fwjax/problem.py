@@ -6,7 +6,7 @@ import math
 import jax
 
 from fwjax._support.checksum import checksum
-from fwjax._support.control import when
+from fwjax._support.control import select, when
 from fwjax._support.layout import Layout
 from fwjax._support.module import PyTree
 from fwjax.active_set.base import ActiveSet, Store
@@ -17,8 +17,9 @@ from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model
 from fwjax.sets.base import OpenEnds, Set
+from fwjax.sets.projector import Projector
 
-MAX_SLOTS = 128
+MIN_SLOTS, MAX_SLOTS = 8, 128
 BUFFER_ELEMENTS = 2**22  # how many numbers a buffer's atoms, or their images, may take
 
 
@@ -51,9 +52,13 @@ class Problem:
         if corrective and model.facts.has_hessian and not on_simplices:
             polyhedron = domain._polyhedron(layout.zeros())
         store = stored_as if polyhedron is None else PolyhedralStore(domain, polyhedron, layout)
+        if corrective and isinstance(store, BufferStore) and layout.size >= slots:
+            projector = projector_for(model, domain, layout)
+            if projector is not None and projector.is_cheap:
+                store = BufferStore(domain, layout, MIN_SLOTS)  # projected steps need no atoms
         # A prepared model has cheaper steps, but its images may be larger. If they would leave
         # space for fewer atoms in a buffer, the extra atoms save more time than the cheaper steps.
-        if isinstance(store, BufferStore) and _slots(prepared, domain, layout) < slots:
+        if isinstance(store, BufferStore) and _slots(prepared, domain, layout) < store.shape[1]:
             prepared = model
         return cls(prepared, domain, layout, store, checksum(domain), stored_as)
 
@@ -80,7 +85,19 @@ class Problem:
         """`active` in the form that a `Solution` holds."""
         if self.store is self.stored_as:
             return active
+        if isinstance(self.store, BufferStore) and isinstance(self.stored_as, BufferStore):
+            return self.stored_as.resized(active)
         return self.stored_as.from_point(self.store.point(active))[0]
+
+    def from_stored(self, active: ActiveSet, x: jax.Array) -> ActiveSet:
+        """The inverse of `to_stored`, for an `active` that combines into `x`."""
+        store = self.store
+        if isinstance(store, PolyhedralStore):
+            return store.at(x)
+        if store is self.stored_as or not isinstance(store, BufferStore):
+            return active
+        resized, is_cut = store.resized(active), (active.weights[:, store.shape[1] :] > 0).any()
+        return select(is_cut, store.at(resized, x), resized)
 
     def x_of(self, active: ActiveSet) -> PyTree:
         """x in the form that the caller gave."""
@@ -99,6 +116,11 @@ class Problem:
     @property
     def image_size(self) -> int:
         return _image_size(self.model, self.layout)
+
+
+def projector_for(model: Model, domain: Set, layout: Layout) -> Projector | None:
+    """The set's projector, if it has one and f has the Hessian that projected steps need."""
+    return domain._projector(layout.zeros()) if model.facts.has_hessian else None
 
 
 def _with_atoms(domain: Set, layout: Layout, slots: int) -> Store:
@@ -124,4 +146,4 @@ def _slots(model: Model, domain: Set, layout: Layout) -> int:
     image = _image_size(model, layout)
     image = image // 8 if image > layout.size else image
     each = max(_elements(atom_shapes(domain, layout)), image, expanded)
-    return max(min(2 * layout.size + 8, MAX_SLOTS, BUFFER_ELEMENTS // each), 8)
+    return max(min(2 * layout.size + 8, MAX_SLOTS, BUFFER_ELEMENTS // each), MIN_SLOTS)

@@ -153,17 +153,19 @@ def _spgl1(problem: OnL1Ball) -> Run:
     return lambda tol: solve(opt_tol=tol, bp_tol=0, ls_tol=0)[0]
 
 
-def _jaxopt(variant: str, prepare: Any, **options: bool) -> Solver:
+def jaxopt_solver(variant: str, prepare: Any, **options: bool) -> Solver:
     return Solver(f"JAXopt{variant}", partial(prepare, **options), guess=1e-4, jitted=True)
 
 
-JAXOPT = _jaxopt("", _jaxopt_ball)
-JAXOPT_PLAIN = _jaxopt(", no momentum", _jaxopt_ball, momentum=False)
-JAXOPT_EXACT = _jaxopt(", exact step", _jaxopt_ball, exact_step=True)
-JAXOPT_SIMPLICES = _jaxopt(", exact step", _jaxopt_simplices)
-JAXOPT_SIMPLICES_PLAIN = _jaxopt(", exact step, no momentum", _jaxopt_simplices, momentum=False)
-JAXOPT_K_SPARSE = _jaxopt(", exact step", _jaxopt_k_sparse)
-JAXOPT_K_SPARSE_PLAIN = _jaxopt(", exact step, no momentum", _jaxopt_k_sparse, momentum=False)
+JAXOPT = jaxopt_solver("", _jaxopt_ball)
+JAXOPT_PLAIN = jaxopt_solver(", no momentum", _jaxopt_ball, momentum=False)
+JAXOPT_EXACT = jaxopt_solver(", exact step", _jaxopt_ball, exact_step=True)
+JAXOPT_SIMPLICES = jaxopt_solver(", exact step", _jaxopt_simplices)
+JAXOPT_SIMPLICES_PLAIN = jaxopt_solver(
+    ", exact step, no momentum", _jaxopt_simplices, momentum=False
+)
+JAXOPT_K_SPARSE = jaxopt_solver(", exact step", _jaxopt_k_sparse)
+JAXOPT_K_SPARSE_PLAIN = jaxopt_solver(", exact step, no momentum", _jaxopt_k_sparse, momentum=False)
 COPT_PROJECTED = Solver("copt, projected gradient", _copt_projected, guess=1e-4)
 COPT_PAIRWISE = Solver("copt, pairwise", _copt_pairwise, guess=1e-7)
 # Its tolerance is the judge's own measure, so no looser one can pass.

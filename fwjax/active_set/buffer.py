@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fwjax._support.control import loop, select, when
 from fwjax._support.layout import Layout, flatten
@@ -69,6 +69,27 @@ class BufferStore(Store):
     def at(self, active: ActiveSet, x: Array) -> ActiveSet:
         """All weight on a feasible `x`, as the dense atom. The oracle's answers stay stored."""
         return active._replace(weights=jnp.zeros_like(active.weights).at[0, 0].set(1), point=x)
+
+    def resized(self, active: ActiveSet) -> ActiveSet:
+        """The buffer `active` with as many slots as this one. Those cut off must have no weight."""
+        extra = self.shape[1] - active.weights.shape[1]
+
+        def fitted(rows: Array) -> Array:
+            return lax.pad(
+                rows, rows.dtype.type(0), [(0, extra, 0)] + [(0, 0, 0)] * (rows.ndim - 1)
+            )
+
+        atoms, filled, weights = jax.tree.map(
+            fitted, (active.atoms, active.filled, active.weights[0])
+        )
+        newest = jnp.minimum(jnp.asarray(active.newest), self.shape[1] - 1)
+        return ActiveSet(weights[None], active.point, atoms, filled, newest)
+
+    def best_answer(self, active: ActiveSet, scores: Array) -> Array:
+        """The best of the oracle's answers, even if it is inexact and the dense atom is better."""
+        filled = jnp.asarray(active.filled)
+        slot = 1 + argmin(jnp.where(filled, scores[0], jnp.inf)[1:])
+        return jnp.where(filled[slot], self._expand(self._atom(active, slot)), _dense_atom(active))
 
     def contains_atoms(self, active: ActiveSet) -> Array:
         """Whether the set, which must be able to tell, contains every stored atom."""

@@ -35,7 +35,7 @@ class Entries(Set):
 
     @property
     def spectrum(self) -> Spectrum:
-        return self.ball._atoms().spectrum
+        return self.ball._spectrum()
 
     def of_product(self, left: Array, right: Array) -> Array:
         """The entries of `left @ right.T`."""
@@ -109,7 +109,9 @@ class FactoredStore(Store):
         return self._expand(active.atoms.vertex)
 
     def scores(self, active: ActiveSet, gradient: Array) -> Array:
-        return jnp.stack([dot(gradient, self.point(active)), dot(gradient, self.vertex(active))])[None]
+        return jnp.stack([dot(gradient, self.point(active)), dot(gradient, self.vertex(active))])[
+            None
+        ]
 
     def call_oracle(self, active: ActiveSet, gradient: Array, query: Query) -> OracleResult:
         atom, error = self._find(active, gradient, query)

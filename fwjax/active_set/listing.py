@@ -12,13 +12,17 @@ from fwjax.active_set.base import ActiveSet, Store, one_hot
 from fwjax.active_set.buffer import BufferStore
 from fwjax.active_set.decomposition import vertices_of
 from fwjax.active_set.numbered import NumberedStore
+from fwjax.sets.low_rank import LowRank
 from fwjax.sets.product import as_set
+from fwjax.sets.rank_one import RankOneSet
 
 
 def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]:
     """The positive weights and their points, stacked, for a solution `x` on `domain`."""
     if active.weights.ndim != 2:
         raise ValueError("decomposition takes one solution; index the batch with jax.tree.map")
+    if isinstance(x, LowRank):
+        return _of_factors(active, domain, x)
     x = set_aside(x)
     layout = Layout.of(x, flatten(x).dtype)
     domain = cast(as_set(domain), layout.dtype)._bind(layout.zeros())
@@ -36,10 +40,14 @@ def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]
     if open_ends is not None and open_ends.exist:
         raise ValueError("an unbounded set has no decomposition into vertices")
     if numbering is None and weights[0, 0] == 1:  # the buffer holds x itself, and no vertices
-        polyhedron = domain._polyhedron(layout.zeros())
-        if polyhedron is not None:
-            shares, points = vertices_of(polyhedron, flatten(x))
-            return jnp.asarray(shares, layout.dtype), restored(jax.vmap(layout.unflatten)(points))
+        found: tuple | None = None
+        if (polyhedron := domain._polyhedron(layout.zeros())) is not None:
+            found = vertices_of(polyhedron, flatten(x))
+        elif domain._projector(layout.zeros()) is not None:
+            found = domain._extreme_points(x)
+        if found is not None:
+            shares, points = (jnp.asarray(part, layout.dtype) for part in found)
+            return shares, restored(jax.vmap(layout.unflatten)(points))
 
     if len(weights) == 1:
         index = np.flatnonzero(weights[0])[:, None]
@@ -59,3 +67,11 @@ def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]
         return layout.unflatten(store.displacement(active, one_hot(vertex, active.weights)))
 
     return jnp.asarray(shares, layout.dtype), restored(jax.vmap(point)(jnp.asarray(index)))
+
+
+def _of_factors(active: ActiveSet, domain: PyTree, x: LowRank) -> tuple[Array, LowRank]:
+    if not isinstance(domain, RankOneSet):
+        raise ValueError("domain is not the set that this solution was found on")
+    spectrum = cast(domain, x.left.dtype)._spectrum()
+    shares, left, right = spectrum.extreme_points(active.atoms.factors)
+    return jnp.asarray(shares, left.dtype), x._replace(left=left[..., None], right=right[..., None])

@@ -32,7 +32,7 @@ from fwjax.sets.base import Set
 from fwjax.sets.box import Box
 from fwjax.sets.low_rank import LowRank
 from fwjax.sets.product import Product, as_set
-from fwjax.sets.rank_one import NuclearBall, Spectraplex
+from fwjax.sets.rank_one import RankOneSet
 from fwjax.solver.restarts import Plan, plan_of
 
 MAX_STEPS = 2**31 - 2
@@ -75,7 +75,7 @@ class Request(Module):
 
     def with_x0(self, x0: PyTree) -> "Request":
         if isinstance(x0, LowRank):
-            raise ValueError("Solver takes no LowRank x0; pass x0.dense(), or use minimize or iterate")
+            raise ValueError("Solver takes no LowRank; pass x0.dense(), or use iterate")
         self.check_labels(x0)
         return dataclasses.replace(self, x0=_as_start(x0), x0_dtype=_stated_dtype(x0))
 
@@ -129,7 +129,7 @@ class Request(Module):
 
 
 def _check_factored(request: Request, x0: PyTree, warm: PyTree) -> None:
-    if not isinstance(request.domain, NuclearBall | Spectraplex):
+    if not isinstance(request.domain, RankOneSet):
         name = type(request.domain).__name__
         raise ValueError(f"a LowRank x0 needs a NuclearBall or a Spectraplex, not a {name}")
     if request.plan is not None and not request.plan.method._takes_newton_steps:

@@ -51,9 +51,7 @@ def continued_state(
     problem: Problem, method: Method, previous: Solution, state: SolverState
 ) -> SolverState:
     """The state at which `previous` stopped. The problem and the method must be the same."""
-    memory, active = previous.memory, previous.active_set
-    if isinstance(problem.store, PolyhedralStore):
-        active = problem.store.at(flatten(previous.x))
+    memory, active = previous.memory, problem.from_stored(previous.active_set, flatten(previous.x))
     drift = state.iterate.drift + 1  # so that the driver recomputes the image
     return state._replace(
         iterate=Iterate(active, state.iterate.image, drift, memory.rule),
@@ -131,6 +129,9 @@ def _inherited_start(problem: Problem, warm: Solution, cold: Start) -> Start:
         return select(_is_usable(warm), start_at(problem, warm.x), cold)
     x = flatten(warm.x).astype(problem.layout.dtype)
     active, feasible = store.from_point(x)
+    if isinstance(store, BufferStore) and is_alike(old, problem.to_stored(active)):
+        old = problem.from_stored(old, x)
+        warm = warm._replace(active_set=old)
     if isinstance(store, PolyhedralStore):
         nearby = store.within(store.domain, x, 0 * x).nearest(x)
         active, feasible = store.from_point(jnp.where(feasible, x, nearby))

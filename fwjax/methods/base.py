@@ -8,6 +8,7 @@ from jax import Array
 from fwjax._support.module import Module, PyTree
 from fwjax.methods.gaps import Gaps
 from fwjax.methods.view import Step, StepKind, View
+from fwjax.problem import Problem
 from fwjax.steps import StepRule
 
 __all__ = ["Method", "StepKind"]  # pickles of release 0.1.0 look for `StepKind` here
@@ -51,6 +52,9 @@ class Method(Module):
     def restart_gap(self, gaps: Gaps) -> Array:
         """The gap that each round of `Restarted` has to reduce."""
         return gaps.strong if self.keeps_atoms else gaps.frank_wolfe
+
+    def _first_state(self, problem: Problem, x: PyTree) -> PyTree:
+        return self.init(x)
 
     def _converted(self) -> dict[str, Any]:
         for field in dataclasses.fields(self):

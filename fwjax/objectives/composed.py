@@ -53,7 +53,8 @@ class Linear(Model):
 
     @property
     def facts(self) -> Facts:
-        return Facts(self.loss.smoothness, caches_image=True, matrix=self.matrix)
+        convex = not isinstance(self.loss, UserLoss)
+        return Facts(self.loss.smoothness, caches_image=True, matrix=self.matrix, convex=convex)
 
     def evaluate(self, image: Array) -> tuple[Array, Array]:
         return self.loss.evaluate(image)

@@ -43,6 +43,8 @@ class Facts(NamedTuple):
     small_hessian: Array | None = None
     # False if `images_of_axes` is only as accurate as `image_of(x, exact=False)`.
     exact_axes: bool = True
+    # Whether the loss is a built-in one, all of which are convex.
+    convex: bool = False
     # A user's own search, from (x, direction, largest step) to a step size. The image must be x.
     line_search: Callable[[Array, Array, Array], Array] | None = None
 

@@ -5,12 +5,14 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from fwjax._support.arrays import as_number, as_point, check_scalar
 from fwjax._support.module import Condition, Number, PyTree, cast
 from fwjax._support.numerics import own_conventions
+from fwjax.sets.algorithms.vertex_search import Combination
 from fwjax.sets.base import Atoms, Metric, Projection, Set
 
 Fields = dict[str, Callable[[str, Number], Condition]]
@@ -49,6 +51,10 @@ class ArraySet(Set):
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         """Raise ValueError if the array cannot have this shape."""
+
+    def _is_extreme(self, x: Array) -> Array | bool:
+        """Whether `x` is known to be an extreme point, as all are on a strictly convex boundary."""
+        return False
 
     # The rest implements `Module` and `Set` in terms of the above.
 
@@ -91,6 +97,12 @@ class ArraySet(Set):
 
     def _centre(self, like: PyTree) -> PyTree:
         return full_like(like, 0)  # a set that is not symmetric about the origin overrides this
+
+    def _extreme_points(self, x: PyTree) -> Combination | None:
+        array = joined(x)[0]
+        if self._is_extreme(array):
+            return Combination(np.ones(1), np.asarray(array).reshape(1, -1))
+        return super()._extreme_points(x)
 
     def _atoms(self) -> Atoms:
         return Atoms(self, known_to_minimise=True)

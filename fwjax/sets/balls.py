@@ -6,7 +6,14 @@ from jax import Array, lax
 from fwjax._support.module import Number, non_negative
 from fwjax._support.numerics import feasibility_tol, norm, normalised
 from fwjax.sets.algorithms.l2_projection import project_l2
-from fwjax.sets.algorithms.p_norm import exponent, largest_l2_norm, lp_norm, project_lp, steepest
+from fwjax.sets.algorithms.p_norm import (
+    exponent,
+    is_on_round_sphere,
+    largest_l2_norm,
+    lp_norm,
+    project_lp,
+    steepest,
+)
 from fwjax.sets.array_set import ArraySet
 from fwjax.sets.base import Metric
 from fwjax.sets.centred import CentredBall
@@ -32,6 +39,9 @@ class L2Ball(CentredBall):
 
     def _norm(self, offset: Array) -> Array:
         return norm(offset)
+
+    def _is_extreme(self, x: Array) -> Array:
+        return is_on_round_sphere(norm(x if self.center is None else x - self.center), self.radius)
 
     def _project_offset(self, y: Array, steps: Array | None) -> Array:
         if steps is not None:
@@ -66,6 +76,9 @@ class LpBall(ArraySet):
 
     def _contains(self, x: Array) -> Array:
         return lp_norm(x.ravel(), self.p)[0] <= self.radius * (1 + feasibility_tol(x))
+
+    def _is_extreme(self, x: Array) -> Array:
+        return is_on_round_sphere(lp_norm(x.ravel(), self.p)[0], self.radius, self.p)
 
     def _project(self, y: Array, steps: Array | None = None) -> Array:
         if steps is not None:

@@ -1,17 +1,20 @@
 """`Set`, and the small classes through which a set offers the solver more than its `lmo`."""
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from fwjax._support.control import when
 from fwjax._support.module import Module, PyTree
 from fwjax._support.numerics import dot
+from fwjax.sets.algorithms.vertex_search import Combination, vertices_by_oracle
 from fwjax.sets.numbering import Numbering
 from fwjax.sets.polyhedron import Polyhedron
 from fwjax.sets.projector import PlainProjector, Projector
@@ -157,6 +160,12 @@ class Set(Module):
     def _within(self, x: PyTree, reach: PyTree) -> "Set":
         """This set with each infinite bound moved to the distance `reach` from x."""
         return self
+
+    def _extreme_points(self, x: PyTree) -> Combination | None:
+        """On the host: extreme points that combine into `x`, or None if none can be found."""
+        flat, split = ravel_pytree(x)
+        oracle = jax.jit(lambda domain, costs: ravel_pytree(domain.lmo(split(costs)))[0])
+        return vertices_by_oracle(functools.partial(oracle, self), np.asarray(flat))
 
     # All else goes through five small classes.
 

@@ -14,6 +14,7 @@ from fwjax.sets.algorithms.group_projection import Shrinkage, project_groups, ro
 from fwjax.sets.algorithms.p_norm import (
     MAX_ITERATIONS,
     exponent,
+    is_on_round_sphere,
     largest_l2_norm,
     lp_norm,
     project_lp,
@@ -57,6 +58,9 @@ class GroupBall(ArraySet):
 
     def _contains(self, x: Array) -> Array:
         return self._norm(x) <= self.radius * (1 + feasibility_tol(x))
+
+    def _is_extreme(self, x: Array) -> Array:
+        return is_on_round_sphere(self._norm(x), self.radius, self.p, self.q)
 
     def _diameter(self, like: Array) -> Array:
         return (

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fwjax._support.control import when
@@ -13,6 +14,7 @@ from fwjax._support.sparse import SparseMatrix, take
 from fwjax.sets.algorithms.krylov import Operator, bound_top, estimate_top
 from fwjax.sets.algorithms.matrix_functions import eigh, map_eigenvalues, symmetric
 from fwjax.sets.algorithms.simplex_projection import project_simplex
+from fwjax.sets.algorithms.vertex_search import Combination
 from fwjax.sets.array_set import ArraySet, joined
 from fwjax.sets.base import Atoms, Query, RankOne
 from fwjax.sets.projector import Projector
@@ -95,10 +97,6 @@ class RankOneAtoms(Atoms):
     rank_one = True
     estimates_error = True
 
-    @property
-    def spectrum(self) -> Spectrum:
-        raise NotImplementedError
-
     def score(self, atom: RankOne, direction: Any) -> Array:
         matrix = _as_matrix(direction)
         if isinstance(matrix, SparseMatrix):
@@ -114,7 +112,23 @@ class RankOneAtoms(Atoms):
         return RankOne(*map(normalised, query.hint))
 
 
-class NuclearBall(ArraySet):
+class RankOneSet(ArraySet):
+    """A set of matrices whose extreme points have rank one."""
+
+    def _spectrum(self) -> Spectrum:
+        raise NotImplementedError
+
+    def _projector(self, like: PyTree) -> Projector:
+        return SubspaceProjector(self._spectrum(), joined(like)[0].shape)
+
+    def _extreme_points(self, x: PyTree) -> Combination:
+        spectrum = self._spectrum()
+        weights, left, right = spectrum.extreme_points(spectrum.decompose(joined(x)[0]))
+        points = left[:, :, None] * right[:, None, :]
+        return Combination(weights, np.asarray(points).reshape(len(weights), -1))
+
+
+class NuclearBall(RankOneSet):
     """{X : the singular values of the matrix X sum to at most radius}.
 
     `lmo` is exact to rounding. A solve finds the top singular pair by a warm-started Lanczos
@@ -142,8 +156,8 @@ class NuclearBall(ArraySet):
     def _atoms(self) -> Atoms:
         return NuclearAtoms(self, known_to_minimise=True)
 
-    def _projector(self, like: PyTree) -> Projector:
-        return SubspaceProjector(SingularValues(self.radius), joined(like)[0].shape)
+    def _spectrum(self) -> Spectrum:
+        return SingularValues(self.radius)
 
     def _as_schatten(self) -> SchattenBall:
         return SchattenBall()._replace(radius=self.radius, p=jnp.ones_like(self.radius))
@@ -160,10 +174,6 @@ class NuclearBall(ArraySet):
 
 class NuclearAtoms(RankOneAtoms):
     """−radius · uvᵀ for the top singular pair, from the Gram matrix of the shorter side."""
-
-    @property
-    def spectrum(self) -> Spectrum:
-        return SingularValues(self.domain.radius)
 
     def find(self, direction: Any, query: Query) -> tuple[RankOne, Array]:
         matrix, scale = _scaled(_as_matrix(direction))
@@ -190,7 +200,7 @@ def _onto_simplex(values: Array, trace: Array) -> tuple[Array, Array]:
     return new, (new > 0).astype(new.dtype)
 
 
-class Spectraplex(ArraySet):
+class Spectraplex(RankOneSet):
     """{X symmetric : X ⪰ 0, tr X = trace}. Only the symmetric part of a direction matters.
 
     A solve finds the lowest eigenvector as `NuclearBall` finds its pair, with the same guarantee.
@@ -218,8 +228,8 @@ class Spectraplex(ArraySet):
     def _atoms(self) -> Atoms:
         return SpectraplexAtoms(self, known_to_minimise=True)
 
-    def _projector(self, like: PyTree) -> Projector:
-        return SubspaceProjector(Eigenvalues(self.trace), joined(like)[0].shape)
+    def _spectrum(self) -> Spectrum:
+        return Eigenvalues(self.trace)
 
     def _contains(self, x: Array) -> Array:
         return has_spectrum(x, self.trace, self.trace)
@@ -233,10 +243,6 @@ class Spectraplex(ArraySet):
 
 class SpectraplexAtoms(RankOneAtoms):
     """trace · vvᵀ for the lowest eigenvector of the symmetric part of the direction."""
-
-    @property
-    def spectrum(self) -> Spectrum:
-        return Eigenvalues(self.domain.trace)
 
     def find(self, direction: Any, query: Query) -> tuple[RankOne, Array]:
         matrix, scale = _scaled(_as_matrix(direction))

@@ -15,6 +15,7 @@ from fwjax.sets.algorithms.matrix_functions import (
 )
 from fwjax.sets.algorithms.p_norm import (
     exponent,
+    is_on_round_sphere,
     largest_l2_norm,
     lp_gains,
     lp_norm,
@@ -85,6 +86,9 @@ class SchattenBall(ArraySet):
         # A bound by the Frobenius norm accepts the usual start, zero, without a decomposition.
         surely = norm(x) * jnp.maximum(spread / min(x.shape) ** 0.5, 1) <= radius
         return when(~surely, lambda _: lp_norm(singular_values(x), p)[0] <= limit, surely)
+
+    def _is_extreme(self, x: Array) -> Array:
+        return is_on_round_sphere(lp_norm(singular_values(x), self.p)[0], self.radius, self.p)
 
     def _project(self, y: Array) -> Array:
         return map_singular_values(_onto_lp_ball, y, self.radius, self.p)

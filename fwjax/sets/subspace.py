@@ -10,11 +10,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fwjax._support.control import loop, when
 from fwjax._support.module import Number
-from fwjax._support.numerics import dot, epsilon, pseudo_random
+from fwjax._support.numerics import dot, epsilon, pseudo_random, safe_divide
 from fwjax._support.sparse import SparseMatrix
 from fwjax.sets.algorithms.matrix_functions import eigh, svd
 from fwjax.sets.algorithms.simplex_projection import project_simplex, project_sub_simplex
@@ -75,6 +76,20 @@ class Spectrum:
 
     def project(self, values: Array) -> Array:
         raise NotImplementedError
+
+    def extreme_points(self, x: Factors) -> tuple[np.ndarray, Array, Array]:
+        """On the host: weights, and the stacked left and right vectors of atoms that give x."""
+        noise = len(x.left) ** 0.5 * epsilon(x.values)
+        weights = np.asarray(safe_divide(x.values, self.total), float)
+        weights = weights[: max(np.count_nonzero(weights > noise * weights[0]), 1)]
+        index, signs = np.arange(len(weights)), np.ones_like(weights)
+        if (rest := 1 - weights.sum()) > 4 * noise and not self.is_symmetric:
+            # Inside the ball, the rest of the weight goes to two atoms that cancel.
+            weights = np.r_[weights[0] + rest / 2, weights[1:], rest / 2]
+            index, signs = np.r_[index, 0], np.r_[signs, -1]
+        scales = self.total * signs[:, None].astype(x.values.dtype)
+        shares = weights / weights.sum() if weights.any() else weights + 1
+        return shares, scales * x.left.T[index], x.right.T[index]
 
 
 class SingularValues(Spectrum):
@@ -185,7 +200,9 @@ class SubspaceProjector(Projector):
 
         if not self.widths:
             return projected(self.spectrum.decompose(y.reshape(self.shape)))[0], memory
-        (x, rank), right = self._leading(y.reshape(self.shape), memory, projected, (y, memory.level))
+        (x, rank), right = self._leading(
+            y.reshape(self.shape), memory, projected, (y, memory.level)
+        )
         wanted = self._level_for(rank)
         times_full = jnp.where(wanted > memory.level, memory.times_full + 1, 0) % PATIENCE
         return x, _Subspace(right, jnp.where(times_full > 0, memory.level, wanted), times_full)

@@ -75,7 +75,9 @@ def first_state(problem: Problem, method: Method, start: Start, valid: Array) ->
     drift = jnp.any(x != 0).astype(layout.dtype)
     return SolverState(
         iterate=Iterate(active, problem.zero_image(), drift, zero),
-        method_state=jax.tree.map(jnp.asarray, method.init(restored(layout.unflatten(x)))),
+        method_state=jax.tree.map(
+            jnp.asarray, method._first_state(problem, restored(layout.unflatten(x)))
+        ),
         history=None,
         value=zero + jnp.nan,
         gap=zero + jnp.nan,

@@ -47,7 +47,9 @@ def factored_step(view: View, store: FactoredStore, start: Correction) -> Correc
     ) -> Trial:
         now, before = last.factors, previous.factors
         extrapolated = Products.of_factors(
-            jnp.hstack([(1 + momentum) * now.left * now.values, -momentum * before.left * before.values]),
+            jnp.hstack(
+                [(1 + momentum) * now.left * now.values, -momentum * before.left * before.values]
+            ),
             jnp.hstack([now.right, before.right]),
         )
         descent = Products.of(store.domain.as_matrix(model.gradient(loss_grad) / -curvature))
@@ -96,7 +98,7 @@ def factored_step(view: View, store: FactoredStore, start: Correction) -> Correc
 
 
 def _first_curvature(view: View, store: FactoredStore) -> Array:
-    """That of f on the way to the oracle's vertex, but not so small that x would lose its digits."""
+    """That of f towards the oracle's vertex, but not so small that x would lose its digits."""
     model, active = view.problem.model, view.iterate.active
     (left, values, right), vertex = active.atoms
     total, change = store.spectrum.total, store.vertex(active) - store.point(active)

@@ -11,18 +11,19 @@ from fwjax._support.batching import if_shared
 from fwjax._support.control import select, when
 from fwjax._support.cpu import sequential_vmap
 from fwjax._support.module import PyTree
-from fwjax._support.numerics import epsilon
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.buffer import BufferStore
 from fwjax.active_set.factored import FactoredStore
 from fwjax.active_set.numbered import NumberedStore
 from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.methods.base import Method
+from fwjax.methods.corrective.buffered import BufferStep, uses_cache
+from fwjax.methods.corrective.cached import Cache
 from fwjax.methods.corrective.factored import factored_step
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.newton import Correction, correct
 from fwjax.methods.corrective.polyhedral import PolyhedralStep
-from fwjax.methods.corrective.projected import ProjectedStep
+from fwjax.methods.corrective.state import CorrectiveState
 from fwjax.methods.corrective.subproblems import (
     MAX_PRODUCTS,
     KnownGram,
@@ -35,20 +36,10 @@ from fwjax.methods.corrective.working_set import WorkingSet
 from fwjax.methods.gaps import Gaps
 from fwjax.methods.view import Iterate, Step, StepKind, View
 from fwjax.objectives.composed import with_float32_data
+from fwjax.problem import Problem
 from fwjax.steps import Exact, StepRule
 
 MIN_SHARING = 16  # a batch of so many instances computes one Gram matrix of all vertices
-MAX_IDLE_STEPS = 2  # without progress, after which a buffer's atoms are merged into x
-
-
-class CorrectiveState(NamedTuple):
-    newton_rejected: Array  # the line search refused the last Newton step, so the next is pairwise
-    # A matrix-free Newton solve has once run out of products, or failed in float32. From then on
-    # the Gram matrix is preferred, and products use the data as it is.
-    exceeded_budget: Array
-    # The next two say what has failed so far, on a set that has a buffer of atoms and can project.
-    atoms_failed: Array  # so each step ends with a projected step of the utmost effort
-    projection_failed: Array  # so each step begins with the atoms' weights
 
 
 class _Attempt(NamedTuple):
@@ -86,7 +77,10 @@ class FullyCorrective(Method):
         return {}
 
     def init(self, x: PyTree) -> CorrectiveState:
-        return CorrectiveState(*[jnp.bool_(False)] * len(CorrectiveState._fields))
+        return CorrectiveState.at_start()
+
+    def _first_state(self, problem: Problem, x: PyTree) -> CorrectiveState:
+        return self.init(x)._replace(cache=Cache.empty(problem) if uses_cache(problem) else None)
 
     def update(self, view: View, state: CorrectiveState) -> tuple[Step, CorrectiveState]:
         store, iterate, zero = view.problem.store, view.iterate, jnp.zeros_like(view.value)
@@ -98,13 +92,17 @@ class FullyCorrective(Method):
             newton_rejected=state.newton_rejected,
             within_budget=~state.exceeded_budget,
         )
-        has_drifted: Array | bool
+        has_drifted: Array | bool = False
+        oracle_calls = jnp.int32(0)
         if isinstance(store, PolyhedralStore):
             end, has_drifted = PolyhedralStep(view).take(self.step, start)
         elif isinstance(store, FactoredStore):
-            end, has_drifted = factored_step(view, store, start), False
+            end = factored_step(view, store, start)
         elif isinstance(store, BufferStore):
-            end, has_drifted, state = self._on_buffer(view, start, state)
+            on_weights = functools.partial(self._on_weights, view)
+            end, has_drifted, oracle_calls, state = BufferStep(view, self.step, on_weights).take(
+                start, state
+            )
         else:
             end, has_drifted = self._on_weights(view, start)
         state = state._replace(
@@ -112,48 +110,7 @@ class FullyCorrective(Method):
             exceeded_budget=state.exceeded_budget | ~end.within_budget,
         )
         moved = Iterate(end.active, end.image, zero + has_drifted, end.rule_memory)
-        return Step(moved, end.size, jnp.int32(StepKind.CORRECTIVE), jnp.int32(0)), state
-
-    def _on_buffer(
-        self, view: View, start: Correction, state: CorrectiveState
-    ) -> tuple[Correction, Array, CorrectiveState]:
-        """Take projected steps if the set has them, until they fail; else optimise the weights.
-
-        Projected steps slow down as f becomes ill-conditioned. Newton steps in the weights do not,
-        but gain only one atom at a time.
-        """
-        problem, store, slots = view.problem, view.problem.store, view.problem.store.shape[1]
-        projector = problem.domain._projector(problem.layout.zeros())
-        inaccurate = view.gaps.frank_wolfe > epsilon(view.value) ** 0.5 * abs(view.value)
-        idle = inaccurate & (view.idle_steps == MAX_IDLE_STEPS)
-        slow = inaccurate & (view.step >= 2 * slots)  # time to replace every atom twice
-
-        def with_atoms(old: tuple[Correction, Array]) -> tuple[Correction, Array]:
-            end, has_drifted = self._on_weights(view, old[0])
-            # Where x is much smaller than the atoms, in all or only some coordinates, their
-            # combination loses its digits. Storing x itself as the only atom restores them.
-            merged = when(idle, lambda own: store.from_point(store.point(own))[0], end.active)
-            return end._replace(active=merged), jnp.bool_(has_drifted)
-
-        if projector is None or not problem.model.facts.has_hessian:
-            return *with_atoms((start, jnp.bool_(False))), state
-
-        is_ill_conditioned = state.exceeded_budget & (problem.layout.size < slots)
-        projection_failed = state.projection_failed | is_ill_conditioned | slow
-        projection_failed |= (inaccurate & (view.idle_steps > 0)) | (not projector.is_cheap)
-        atoms_failed = state.atoms_failed | (projector.is_scaled & (idle | slow))
-        if view.is_unbounded is not None:  # the atoms then lie far out, and are of little use
-            atoms_failed |= view.is_unbounded & projection_failed
-
-        def with_projection(old: tuple[Correction, Array]) -> tuple[Correction, Array]:
-            step = ProjectedStep(view, projector, old[0])
-            return step.take(self.step, is_last_resort=projection_failed), jnp.bool_(False)
-
-        # Once the last resort has stopped helping too, the run is left to stall without it.
-        projects = ~projection_failed | (atoms_failed & (view.idle_steps < 2 * MAX_IDLE_STEPS))
-        result = when(projection_failed & view.stepping, with_atoms, (start, jnp.bool_(False)))
-        result = when(projects & view.stepping, with_projection, result)
-        return *result, state._replace(atoms_failed=atoms_failed, projection_failed=projection_failed)
+        return Step(moved, end.size, jnp.int32(StepKind.CORRECTIVE), oracle_calls), state
 
     def _on_weights(self, view: View, start: Correction) -> tuple[Correction, bool]:
         """Optimise the weights of some atoms; and whether the image has drifted."""
@@ -268,10 +225,8 @@ class FullyCorrective(Method):
         weights = jnp.zeros_like(scores).at[:, index].add(end.active.weights)
         return end._replace(active=active._replace(weights=weights))
 
-    # The stored format has one number for this state, so the flags are stored as its bits.
-
     def _to_stored(self, state: CorrectiveState, zero: Array) -> Array:
-        return zero + sum(flag * 2**bit for bit, flag in enumerate(state))
+        return state.as_number(zero)
 
     def _from_stored(self, stored: Array, first_state: CorrectiveState) -> CorrectiveState:
-        return CorrectiveState(*(stored // 2**bit % 2 == 1 for bit in range(len(first_state))))
+        return first_state.with_flags(stored)

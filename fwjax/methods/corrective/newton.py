@@ -32,7 +32,7 @@ class Correction(NamedTuple):
     within_budget: Array  # the last Newton solve ended before it ran out of products
 
 
-class _Hessian(NamedTuple):
+class KnownHessian(NamedTuple):
     image: Image  # of the point at which it was taken
     entries: Array  # the Gram matrix, or only its diagonal
 
@@ -41,7 +41,7 @@ class _NewtonLoop(NamedTuple):
     correction: Correction
     value: Array
     gaps: Gaps
-    hessian: _Hessian | None
+    hessian: KnownHessian | None
     hessian_is_stale: Array
     steps: Array
     running: Array
@@ -56,11 +56,29 @@ def correct(
     tolerance: InnerTolerance,
 ) -> Correction:
     """Lower f until the Frank-Wolfe gap over the subproblem's atoms meets the tolerance."""
+    return correct_with(subproblem, view, rule, start, gaps, tolerance, None, True)[0]
+
+
+def correct_with(
+    subproblem: Subproblem,
+    view: View,
+    rule: StepRule,
+    start: Correction,
+    gaps: Gaps,
+    tolerance: InnerTolerance,
+    known: KnownHessian | None,
+    is_stale: Array | bool,
+) -> tuple[Correction, KnownHessian | None]:
+    """`correct` with a `known` Hessian, unless that `is_stale`. Also returns the last Hessian."""
     model = subproblem.model
     if model.facts.quadratic:
-        return _quadratic_step(subproblem, view.value, start, gaps, tolerance)
+        known = when(is_stale, lambda _: _finite_hessian(subproblem, start), known)
+        assert known is not None
+        return _quadratic_step(subproblem, known.entries, view.value, start, gaps, tolerance), known
 
-    def step(point: Correction, hessian: _Hessian | None, value: Array, gaps: Gaps) -> Correction:
+    def step(
+        point: Correction, hessian: KnownHessian | None, value: Array, gaps: Gaps
+    ) -> Correction:
         shift, is_newton, within_budget = (
             _pairwise_shift(gaps),
             jnp.bool_(False),
@@ -87,7 +105,7 @@ def correct(
 
     if subproblem.max_newton_steps == 1:
         hessian = _finite_hessian(subproblem, start) if model.facts.has_hessian else None
-        return step(start, hessian, view.value, gaps)
+        return step(start, hessian, view.value, gaps), hessian
 
     def iteration(state: _NewtonLoop) -> _NewtonLoop:
         old, hessian = state.correction, state.hessian
@@ -110,21 +128,26 @@ def correct(
             running=unfinished & (state.steps + 1 < subproblem.max_newton_steps),
         )
 
-    placeholder = None
-    if model.facts.has_hessian:
+    if known is None and model.facts.has_hessian:
         entries = jnp.zeros_like(jax.eval_shape(subproblem.hessian, start.image))
-        placeholder = _Hessian(start.image, entries)
+        known = KnownHessian(start.image, entries)
     first = _NewtonLoop(
-        start, view.value, gaps, placeholder, jnp.bool_(True), jnp.int32(0), gaps.strong > 0
+        start, view.value, gaps, known, jnp.asarray(is_stale), jnp.int32(0), gaps.strong > 0
     )
-    return loop(lambda state: state.running, iteration, first).correction
+    end = loop(lambda state: state.running, iteration, first)
+    return end.correction, end.hessian
 
 
 def _quadratic_step(
-    subproblem: Subproblem, value: Array, start: Correction, gaps: Gaps, tolerance: InnerTolerance
+    subproblem: Subproblem,
+    hessian: Array,
+    value: Array,
+    start: Correction,
+    gaps: Gaps,
+    tolerance: InnerTolerance,
 ) -> Correction:
     """A quadratic is its own Newton model, so one whole step solves the subproblem."""
-    model, hessian = subproblem.model, subproblem.hessian(start.image)
+    model = subproblem.model
     shift, within_budget = subproblem.newton_shift(
         hessian, start.active, start.image, gaps, tolerance
     )
@@ -152,7 +175,7 @@ def _pairwise_shift(gaps: Gaps) -> Array:
     return (v - s) * weight * safe_divide(gap, jnp.max(gap))
 
 
-def _finite_hessian(subproblem: Subproblem, point: Correction) -> _Hessian:
+def _finite_hessian(subproblem: Subproblem, point: Correction) -> KnownHessian:
     """The Hessian at x or, if that is not finite, at a point just inside the atoms' hull.
 
     x^p has an infinite second derivative at zero for p < 2, and JAX gives NaN for a traced p = 1.
@@ -165,7 +188,7 @@ def _finite_hessian(subproblem: Subproblem, point: Correction) -> _Hessian:
 
     if not model.facts.defined_everywhere:
         image = when(~model.hessian(image).is_finite(), just_inside, image)
-    return _Hessian(image, subproblem.hessian(image))
+    return KnownHessian(image, subproblem.hessian(image))
 
 
 def _line(

@@ -15,7 +15,6 @@ from jax import Array
 from fwjax._support.control import select, when
 from fwjax._support.module import PyTree
 from fwjax._support.numerics import dot, epsilon, fused_reduce, safe_divide, unit_scale
-from fwjax.active_set.base import one_hot
 from fwjax.active_set.buffer import BufferStore
 from fwjax.methods.corrective.accelerated import Effort, Trial, minimise_model
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
@@ -94,7 +93,7 @@ class ProjectedStep:
         self.view, self.projector, self.start = view, projector, start
         self.store, self.model = store, view.problem.model
         self.x, self.hessian = store.point(start.active), self.model.hessian(start.image)
-        self.vertex = store.displacement(start.active, one_hot(view.gaps.toward, view.gaps.weights))
+        self.vertex = store.best_answer(start.active, view.gaps.scores)
         self.value, self.loss_grad = self.model.evaluate(start.image)
         self.gradient = self.model.gradient(self.loss_grad)
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from fwjax._support.control import loop
 from fwjax._support.module import Condition, Number, require
-from fwjax._support.numerics import argmin, epsilon, safe_divide
+from fwjax._support.numerics import argmin, epsilon, feasibility_tol, safe_divide
 from fwjax.sets.algorithms.simplex_projection import find_support
 
 MAX_ITERATIONS = 100  # the limit of a root search; even plain bisection would need fewer
@@ -39,6 +39,12 @@ def lp_norm(values: Array, p: Number) -> Array:
     sizes, top = _relative(values)
     finite_p = jnp.where(p < jnp.inf, p, 1)
     return top * jnp.where(p < jnp.inf, _power(_sum(_power(sizes, finite_p)), 1 / finite_p), 1)
+
+
+def is_on_round_sphere(norm: Array, radius: Number, *exponents: Number) -> Array:
+    """Whether a point of this `norm` is on the boundary of a ball that has no flat faces."""
+    is_round = all(1 < p < jnp.inf for p in exponents)
+    return is_round & (norm >= radius * (1 - feasibility_tol(norm)))
 
 
 def largest_l2_norm(size: int, p: Number) -> Array:

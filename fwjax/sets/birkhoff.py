@@ -1,21 +1,23 @@
 """The doubly stochastic matrices."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_factor, cho_solve
 from optax.assignment import hungarian_algorithm
 
-from fwjax._support.bracketing import bisect
-from fwjax._support.control import loop
 from fwjax._support.module import PyTree, Record, static
-from fwjax._support.numerics import dot, epsilon, feasibility_tol, unit_scale
+from fwjax._support.numerics import feasibility_tol, unit_scale
 from fwjax._support.sharding import untyped
+from fwjax.sets.algorithms.bipartite import marginals_of
+from fwjax.sets.algorithms.transport_face import on_face
+from fwjax.sets.algorithms.transport_projection import project_once
 from fwjax.sets.array_set import ArraySet, full_like, joined
 from fwjax.sets.base import Atoms, Projection, Query
+from fwjax.sets.projector import Projector
+from fwjax.sets.transport_projector import TransportProjector
 
 
 class Permutation(Record):
@@ -61,7 +63,7 @@ class Birkhoff(ArraySet):
 
     def _contains(self, x: Array) -> Array:
         return jnp.all(x >= -feasibility_tol(x)) & jnp.all(
-            abs(_excess(_square(x))) <= feasibility_tol(x)
+            abs(marginals_of(_square(x)) - 1) <= feasibility_tol(x)
         )
 
     def _project(self, y: Array) -> Array:
@@ -69,6 +71,10 @@ class Birkhoff(ArraySet):
 
     def _projection(self, like: PyTree) -> Projection:
         return super()._projection(like)._replace(apply=_project_near, exact=False)
+
+    def _projector(self, like: PyTree) -> Projector:
+        matrix = _square(joined(like)[0])
+        return TransportProjector(_unit_marginals(matrix), matrix.shape)
 
     def _diameter(self, like: Array) -> Array:
         side = len(_square(like))
@@ -123,70 +129,16 @@ def _assign(costs: Array) -> Array:
     return jnp.zeros(len(costs), jnp.int32).at[rows].set(columns.astype(jnp.int32))
 
 
-def _excess(matrix: Array) -> Array:
-    """The sums of the rows, then of the columns, less one."""
-    return jnp.concatenate([matrix.sum(1), matrix.sum(0)]) - 1
-
-
-def _spread(prices: Array) -> Array:
-    """The matrix whose entries add the price of their row to that of their column."""
-    rows, columns = jnp.split(prices, 2)
-    return rows[:, None] + columns
-
-
-def _coupling(support: Array) -> Array:
-    """The Jacobian of the row and column sums over `support` in the prices, up to its sign."""
-    return jnp.block([[jnp.diag(support.sum(1)), support], [support.T, jnp.diag(support.sum(0))]])
+def _unit_marginals(matrix: Array) -> Array:
+    return jnp.ones(2 * len(matrix), matrix.dtype)
 
 
 def _on_face(y: Array, support: Array) -> Array:
     """The matrix nearest to `y` that has unit sums and vanishes off `support`."""
-    cutoff = 8 * math.sqrt(len(y)) * epsilon(y)
-    inverse = jnp.linalg.pinv(_coupling(support), rtol=cutoff, hermitian=True)
-    x = support * y
-    for _ in range(2):  # the second pass removes the rounding error of the first
-        x = x - support * _spread(dot(inverse, _excess(x)))
-    return x
-
-
-class _DualSearch(NamedTuple):
-    shifted: Array  # y less the prices
-    error: Array  # the largest amount by which a row or column sum misses 1
-    iteration: Array
+    return on_face(support * y, support, _unit_marginals(y))
 
 
 def _support(y: Array) -> Array:
-    """Ones where the projection of `y` is positive, or NaN if it was not found.
-
-    The projection is max(y − prices, 0), where the prices are the multipliers of the row and column
-    sums. A damped semismooth Newton method on the dual finds them (Li, Sun and Toh, "On the
-    Efficient Computation of a Generalized Jacobian of the Projector over the Birkhoff Polytope").
-    """
-    side = len(y)
-
-    def excess(shifted: Array) -> Array:
-        return _excess(jnp.maximum(shifted, 0))
-
-    def newton(search: _DualSearch) -> _DualSearch:
-        shifted = search.shifted
-        damping = jnp.maximum(1e-3 * jnp.minimum(search.error, 1), 8 * side * epsilon(y))
-        hessian = _coupling((shifted > 0).astype(y.dtype))
-        hessian += damping * jnp.eye(2 * side, dtype=y.dtype)
-        prices = cho_solve(cho_factor(hessian), excess(shifted))
-        move = _spread(prices)
-
-        def is_falling(size: Array) -> Array:
-            return dot(prices, excess(shifted - size * move)) > 0
-
-        # The dual is piecewise quadratic, so the best step can be far longer or shorter than 1.
-        shortest, longest = jnp.asarray(2.0**-24, y.dtype), jnp.asarray(2.0**24, y.dtype)
-        moved = shifted - bisect(is_falling, shortest, longest, 22, geometric=True).high * move
-        return _DualSearch(moved, abs(excess(moved)).max(), search.iteration + 1)
-
-    start, tolerance = -_reduced(-lax.stop_gradient(y)) + 1 / side, feasibility_tol(y)
-    end = loop(
-        lambda search: (search.error > tolerance / 8) & (search.iteration < 100 + 20 * side),
-        newton,
-        _DualSearch(start, abs(excess(start)).max(), jnp.int32(0)),
-    )
-    return jnp.where(end.error <= tolerance, (end.shifted > tolerance).astype(y.dtype), jnp.nan)
+    """Ones where the projection of `y` is positive, or NaN if it was not found."""
+    x = project_once(y, jnp.ones_like(y), _unit_marginals(y)).x
+    return jnp.where(jnp.isnan(x), jnp.nan, (x > feasibility_tol(y)).astype(y.dtype))

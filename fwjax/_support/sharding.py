@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from fwjax._support.hoist import hoist
 from fwjax._support.module import PyTree
 
 
@@ -58,12 +57,3 @@ def replicated(vector: Array, matrix: Array) -> Array:
     if not mesh.auto_axes:
         return vector
     return lax.with_sharding_constraint(vector, NamedSharding(mesh, PartitionSpec()))
-
-
-def untyped(function: Callable, value: Array) -> PyTree:
-    """`function(value)`, for a library whose loops do not say what varies under `shard_map`."""
-    if not (axes := varying_axes(value)):
-        return function(value)
-    # Trace it for a value that does not vary. The `jit` keeps it a single call, so that its loops
-    # are not type-checked again for the value that does.
-    return varying(hoist(jax.jit(function), jnp.zeros(value.shape, value.dtype))(value), axes)

@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from optax.assignment import hungarian_algorithm
+from jax import Array
 
 from fwjax._support.module import PyTree, Record, static
-from fwjax._support.numerics import feasibility_tol, unit_scale
-from fwjax._support.sharding import untyped
+from fwjax._support.numerics import feasibility_tol
+from fwjax.sets.algorithms.assignment import assign
 from fwjax.sets.algorithms.bipartite import marginals_of
 from fwjax.sets.algorithms.transport_face import on_face
 from fwjax.sets.algorithms.transport_projection import project_once
@@ -55,7 +54,7 @@ class Birkhoff(ArraySet):
         return full_like(like, 1 / math.isqrt(joined(like)[0].size))
 
     def _lmo(self, direction: Array) -> Array:
-        columns = _assign(_square(direction))
+        columns = assign(_square(direction))
         return jax.nn.one_hot(columns, len(columns), dtype=direction.dtype).reshape(direction.shape)
 
     def _atoms(self) -> Atoms:
@@ -86,7 +85,7 @@ class PermutationAtoms(Atoms):
 
     def find(self, direction: PyTree, query: Query) -> tuple[Permutation, Array]:
         array = joined(direction)[0]
-        atom = Permutation(_assign(_square(array)), array.shape, jax.tree.structure(direction))
+        atom = Permutation(assign(_square(array)), array.shape, jax.tree.structure(direction))
         # A permutation's score reads only n entries, so a NaN elsewhere is reported as the error.
         return atom, jnp.where(jnp.isfinite(array).all(), 0, jnp.nan).astype(array.dtype)
 
@@ -119,14 +118,6 @@ def _reduced(costs: Array) -> Array:
     """`costs` less the least of each row, then of each column, which favours no permutation."""
     costs = costs - costs.min(1, keepdims=True)
     return costs - costs.min(0, keepdims=True)
-
-
-def _assign(costs: Array) -> Array:
-    """The column of each row in a cheapest assignment, by optax's Hungarian method."""
-    # The solver's loops need not end on costs that are not finite.
-    costs = _reduced(unit_scale(jnp.where(jnp.isfinite(costs), costs, 0)))
-    rows, columns = untyped(hungarian_algorithm, lax.stop_gradient(costs))
-    return jnp.zeros(len(costs), jnp.int32).at[rows].set(columns.astype(jnp.int32))
 
 
 def _unit_marginals(matrix: Array) -> Array:

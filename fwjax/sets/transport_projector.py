@@ -14,7 +14,7 @@ class TransportProjector(Projector):
     def __init__(self, marginals: Array, shape: tuple[int, ...]) -> None:
         self.marginals, self.shape = marginals, shape
 
-    def init(self, x: Array) -> Memory:
+    def init(self, x: Array, vertex: Array) -> Memory:
         return Memory.empty(self.marginals)
 
     def project(self, y: Array, steps: Array, memory: Memory) -> tuple[Array, Memory]:

@@ -30,6 +30,7 @@ from fwjax.objectives.base import BuiltIn
 from fwjax.objectives.user import as_objective
 from fwjax.sets.base import Set
 from fwjax.sets.box import Box
+from fwjax.sets.group import specialised
 from fwjax.sets.low_rank import LowRank
 from fwjax.sets.product import Product, as_set
 from fwjax.sets.rank_one import RankOneSet
@@ -225,7 +226,7 @@ def make_request(
             x0 = jax.tree.map(jnp.zeros_like, warm_start.x)
     request = Request(
         objective=as_objective(fun, args, has_aux),
-        domain=as_set(domain),
+        domain=specialised(as_set(domain)),
         x0=_as_start(x0),
         plan=None if method is None else plan_of(method),
         rtol=None if rtol is None else _scalar("rtol", rtol),

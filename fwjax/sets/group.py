@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fwjax._support.control import loop, when
 from fwjax._support.custom_derivatives import once_differentiable
-from fwjax._support.module import Number, PyTree, non_negative
+from fwjax._support.module import Number, PyTree, is_traced, non_negative
 from fwjax._support.numerics import epsilon, feasibility_tol, safe_divide, unit_scale
 from fwjax.sets.algorithms.group_projection import Shrinkage, project_groups, row_norms
 from fwjax.sets.algorithms.p_norm import (
@@ -21,6 +22,7 @@ from fwjax.sets.algorithms.p_norm import (
     steepest,
 )
 from fwjax.sets.array_set import ArraySet, joined
+from fwjax.sets.base import Set
 from fwjax.sets.projector import Groups, Projector
 
 
@@ -138,6 +140,23 @@ class GroupBall(ArraySet):
         curvature = jnp.where(curvature > 0, curvature, 1)
         target = norms + descent / curvature
         return project_lp(target[:, 0], self.radius, self.p, curvature[:, 0])[:, None]
+
+
+class GroupLassoBall(GroupBall):
+    """A `GroupBall` whose exponents are known before tracing, which halves the code to compile."""
+
+    def _projector(self, like: PyTree) -> Projector:
+        projector = GroupLassoProjector(self, joined(like)[0].shape[1])
+        projector.groups = Groups(projector.width, True, projector)
+        return projector
+
+
+def specialised(domain: Set) -> Set:
+    """`domain`, as a `GroupLassoBall` if it is one."""
+    if type(domain) is not GroupBall or is_traced((domain.p, domain.q)):
+        return domain
+    is_lasso = all(np.ndim(e) == 0 and e == v for e, v in ((domain.p, 1), (domain.q, 2)))
+    return GroupLassoBall(domain.radius, domain.p, domain.q) if is_lasso else domain
 
 
 class GroupLassoProjector(Projector):

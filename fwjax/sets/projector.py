@@ -15,7 +15,7 @@ class Groups(NamedTuple):
     """x as consecutive groups of entries, of which a working set may hold some."""
 
     size: int  # of a group
-    are_sparse: Array  # whether the set tends to leave whole groups at zero
+    are_sparse: Array | bool  # whether the set tends to leave whole groups at zero
     projector: "Projector"  # for any number of groups, while the others are zero
 
 

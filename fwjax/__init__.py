@@ -45,6 +45,7 @@ from fwjax.sets.product import Product
 from fwjax.sets.rank_one import NuclearBall, Spectraplex
 from fwjax.sets.simplex import L1Ball, Simplex, SubSimplex
 from fwjax.sets.spectral import Fantope, SchattenBall
+from fwjax.sets.transport import Transport
 from fwjax.solver.history import History
 from fwjax.solver.restarts import Lazy, Restarted
 from fwjax.solver.stopping import Status
@@ -100,6 +101,7 @@ __all__ = [
     "Status",
     "StepKind",
     "SubSimplex",
+    "Transport",
     "bounds",
     "iterate",
     "minimize",

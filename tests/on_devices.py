@@ -100,7 +100,7 @@ def export():
 
     jax.config.update("jax_enable_x64", False)
     for entry in CATALOGUE:
-        if entry.name not in ("Polytope", "HostOracle"):
+        if entry.name not in ("Polytope", "Transport", "HostOracle"):
             lowers(fw.LeastSquares(*data(np.prod(entry.shape))), entry.make(), entry.shape)
     for method in [*METHODS.values(), *map(fw.FrankWolfe, RULES.values())]:
         lowers(fw.Logistic(*data(6)), fw.Box(0, 1), 6, method)

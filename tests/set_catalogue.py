@@ -26,6 +26,16 @@ def doubly_stochastic(x):
     return [x >= 0, cp.sum(x, axis=0) == 1, cp.sum(x, axis=1) == 1]
 
 
+def couplings(rows, columns):
+    """The columns are rescaled, so that any change of the parameters leaves the totals equal."""
+    return fw.Transport(rows, columns * rows.sum() / columns.sum())
+
+
+def in_couplings(x, rows, columns):
+    columns = columns * rows.sum() / columns.sum()
+    return [x >= 0, cp.sum(x, axis=1) == rows, cp.sum(x, axis=0) == columns]
+
+
 def in_permutahedron(x, weights):
     mixing = cp.Variable((len(weights), len(weights)))
     return [x == mixing @ weights, *doubly_stochastic(mixing)]
@@ -147,6 +157,14 @@ POLYTOPES = [
         collapse={"vertices": np.tile(rng.standard_normal(6), (9, 1))},
     ),
     Entry("Birkhoff", Birkhoff, {}, (4, 4), doubly_stochastic, any_size=True),
+    Entry(
+        "Transport",
+        couplings,
+        {"rows": np.array([0.9, 1.7, 0.55]), "columns": np.array([0.4, 1.1, 0.75, 0.62])},
+        (3, 4),
+        in_couplings,
+        collapse={"rows": np.array([0.0, 2.0, 0.0])},
+    ),
     Entry(
         "Permutahedron",
         Permutahedron,

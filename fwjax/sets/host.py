@@ -64,8 +64,8 @@ def _host_words(value: Any, like: jax.ShapeDtypeStruct) -> np.ndarray:
 def _refuse_derivative(*_: Any) -> NoReturn:
     raise NotImplementedError(
         "an oracle that runs on the host cannot be differentiated: neither a HostOracle in its "
-        "direction, nor a Polytope's lmo in its constraints. Write it in JAX as an Oracle, or use "
-        "lax.stop_gradient where the answer does not change"
+        "direction, nor the lmo of a Polytope or Transport in its fields. Write it in JAX as an "
+        "Oracle, or use lax.stop_gradient where the answer does not change"
     )
 
 

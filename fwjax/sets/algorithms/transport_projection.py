@@ -28,6 +28,7 @@ INACTIVE_WEIGHT = 0.1  # see `_weights`
 # The whole Newton step is taken, or a line search ends, once the dual's slope is this much smaller.
 WHOLE_STEP_SLOPE, SEARCH_SLOPE = 0.75, 0.25
 MAX_TRIALS = 40  # of a line search
+MAX_DETOUR = 64  # see `_has_drifted`
 MAX_STALLS = 32  # steps that may be spent on marginals far below the largest
 
 
@@ -66,6 +67,7 @@ class _Dual(NamedTuple):
 
 class _Search(NamedTuple):
     dual: _Dual
+    peaks: Array  # the largest magnitude of each shifted entry since it was computed from y
     running: Array
     stalls: Array  # steps that ended at a feasible matrix but did not halve the error
     iteration: Array
@@ -97,7 +99,7 @@ def project(
     end = _newton_method(problem, _start(problem, guess, guess / growth), max_iterations)
     x = _without_rounding_noise(problem, end.dual.shifted)
     found = jnp.all(abs(marginals_of(x) - problem.marginals) <= allowed_excess(problem.marginals))
-    found &= jnp.isfinite(y + steps).all()
+    found &= jnp.isfinite(y + steps).all() & ~_has_drifted(problem, end)
     prices = jnp.where(found, finite_or_zero(end.dual.prices * (mass / step)), 0)
     memory = Memory(prices, finite_or_zero(steps.max()))
     return Result(jnp.where(found, x * mass, jnp.nan), memory, end.iteration)
@@ -119,6 +121,10 @@ def _dual(problem: _Problem, prices: Array, shifted: Array) -> _Dual:
     return _Dual(prices, shifted, marginals_of(jnp.maximum(shifted, 0)) - problem.marginals)
 
 
+def _dual_at(problem: _Problem, prices: Array) -> _Dual:
+    return _dual(problem, prices, problem.y - problem.steps * spread(prices, problem.y))
+
+
 def _error(problem: _Problem, dual: _Dual) -> Array:
     """The largest relative error of a marginal."""
     return safe_divide(abs(dual.excess), problem.marginals).max()
@@ -126,15 +132,14 @@ def _error(problem: _Problem, dual: _Dual) -> Array:
 
 def _start(problem: _Problem, first: Array, second: Array) -> _Dual:
     """The better of two guesses at the prices, or a cold start if both are far off."""
-    y, steps, marginals = problem
-    duals = [_dual(problem, prices, y - steps * spread(prices, y)) for prices in (first, second)]
+    duals = [_dual_at(problem, prices) for prices in (first, second)]
     misses = [abs(dual.excess).sum() for dual in duals]
-    is_near = jnp.minimum(*misses) < marginals.sum() / 2
+    is_near = jnp.minimum(*misses) < problem.marginals.sum() / 2
     return when(~is_near, lambda _: _cold_start(problem), select(misses[0] < misses[1], *duals))
 
 
 def _cold_start(problem: _Problem) -> _Dual:
-    """Price each row, then each column, so that no entry has over half the mass that it can hold."""
+    """Price each row, then each column, so that no entry has over half of what it can hold."""
     y, steps, marginals = problem
     shares = jnp.minimum(*sides(marginals, y)) / 2
 
@@ -142,9 +147,8 @@ def _cold_start(problem: _Problem) -> _Dual:
         return finite_or_zero(safe_divide(shifted - shares, steps, -jnp.inf).max(axis))
 
     rows = highest_price(y, 1)
-    shifted = y - steps * rows[:, None]
-    columns = highest_price(shifted, 0)
-    return _dual(problem, jnp.concatenate([rows, columns]), shifted - steps * columns)
+    columns = highest_price(y - steps * rows[:, None], 0)
+    return _dual_at(problem, jnp.concatenate([rows, columns]))
 
 
 def _newton_method(problem: _Problem, start: _Dual, max_iterations: int) -> _Search:
@@ -157,10 +161,24 @@ def _newton_method(problem: _Problem, start: _Dual, max_iterations: int) -> _Sea
         stalls = search.stalls + (is_feasible & (error > _error(problem, search.dual) / 2))
         has_stalled = is_feasible & (stalls >= jnp.where(error > 4 * target, MAX_STALLS, 1))
         running = (error > target) & (error < jnp.inf) & ~has_stalled
-        return _Search(dual, running, stalls, search.iteration + 1)
+        peaks = jnp.maximum(search.peaks, abs(dual.shifted))
+        new = _Search(dual, peaks, running, stalls, search.iteration + 1)
+        return when(~running & _has_drifted(problem, new), refreshed, new)
 
-    first = _Search(start, _error(problem, start) > target, jnp.int32(0), jnp.int32(0))
+    def refreshed(search: _Search) -> _Search:
+        return begin(_dual_at(problem, search.dual.prices), search.iteration)
+
+    def begin(dual: _Dual, iteration: Array) -> _Search:
+        running = _error(problem, dual) > target
+        return _Search(dual, abs(dual.shifted), running, jnp.int32(0), iteration)
+
+    first = begin(start, jnp.int32(0))
     return loop(lambda search: search.running & (search.iteration < max_iterations), iterate, first)
+
+
+def _has_drifted(problem: _Problem, search: _Search) -> Array:
+    """Whether an entry lost digits on a detour through values far larger than its own."""
+    return jnp.any(search.peaks > MAX_DETOUR * (1 + abs(problem.y) + abs(search.dual.shifted)))
 
 
 def _newton_step(problem: _Problem, dual: _Dual) -> _Dual:
@@ -243,8 +261,10 @@ def _line_search(shifted: Array, move: Array, sums: Array, first_slope: Array) -
 
 
 def _without_rounding_noise(problem: _Problem, shifted: Array) -> Array:
-    """max(shifted, 0), with zeros also where the last digits of the prices decide the sign."""
+    """max(shifted, 0), with zeros also for the entries that are rounding errors of the sums."""
     weights = jnp.where(shifted > 0, problem.steps, 0)
-    heaviest = jnp.concatenate([weights.max(1), weights.max(0)])
-    noise = TARGET * epsilon(shifted) * safe_divide(problem.marginals, heaviest)
-    return jnp.where(shifted <= weights * jnp.minimum(*sides(noise, shifted)), 0, shifted)
+    heaviest = jnp.maximum(weights.max(1, keepdims=True), weights.max(0))
+    # An entry with a far shorter step takes up less of those errors, and may be tiny by right.
+    share = jnp.minimum(safe_divide(weights, heaviest) * epsilon(shifted) ** (-1 / 3), 1)
+    noise = TARGET * epsilon(shifted) * share * jnp.minimum(*sides(problem.marginals, shifted))
+    return jnp.where(shifted <= noise, 0, shifted)

@@ -280,7 +280,7 @@ def regularised(costs, weight, a, b):
     return fw.minimize(lambda x: jnp.sum(x * (costs + weight * x / 2)), fw.Transport(a, b))
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 @DTYPES
 def test_a_batch_of_marginals(dtype):
     rng = np.random.default_rng(10)
@@ -299,7 +299,7 @@ def test_a_batch_of_marginals(dtype):
         assert fw.Transport(a, b).contains(x)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_derivatives_of_a_solve_at_any_mass():
     rng = np.random.default_rng(11)
     (a, b), costs = with_zeros(*marginals(rng)), rng.random(SHAPE)
@@ -324,7 +324,7 @@ def test_derivatives_of_a_solve_at_any_mass():
         assert_allclose(run(mass), (exact(1e-8) - exact(0)) / 1e-8, atol=1e-5)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_the_gradient_of_a_transport_cost_is_the_plan_and_optimal_prices():
     @jax.jit
     @functools.partial(jax.value_and_grad, argnums=(0, 1, 2))
@@ -342,7 +342,7 @@ def test_the_gradient_of_a_transport_cost_is_the_plan_and_optimal_prices():
     assert not any(np.any(part) for part in distance(costs, a, 2 * b)[1])
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_derivatives_at_an_entropic_plan_match_those_of_sinkhorn():
     rng = np.random.default_rng(13)
     inputs = (rng.random(SHAPE), *marginals(rng))

@@ -85,7 +85,8 @@ def project(
     """The projection of the matrix `y`, without derivatives. The totals must agree to rounding.
 
     A `y` near the last one takes one or two iterations, and one near the set about ten. Far away
-    the problem is a linear program, and takes about one for each row and column.
+    the problem is a linear program, and takes about one for each row and column. It can fail if
+    the prices must move entries whose steps differ by more than about 1/ε².
     """
     y, steps, marginals, memory = lax.stop_gradient((y, steps, marginals, memory))
     has_mass = jnp.minimum(*sides(marginals, y)) > 0

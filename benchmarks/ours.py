@@ -138,8 +138,10 @@ def _completion(problem: Completion) -> Run:
 
 
 def _on_ball(problem: OnGroupBall) -> Run:
-    A, b, x0 = on_device(problem.A, problem.b, jnp.zeros(problem.A.shape[1]))
-    ball, x0 = fw.L2Ball if problem.groups == 1 else fw.GroupBall, x0.reshape(problem.groups, -1)
+    A, b, zeros = on_device(problem.A, problem.b, jnp.zeros(problem.A.shape[1]))
+    ball, x0 = fw.GroupBall, zeros.reshape(problem.groups, -1)  # which says what the groups are
+    if problem.groups == 1:
+        ball, x0 = fw.L2Ball, None
     return lambda rtol: fw.minimize(fw.LeastSquares(A, b), ball(problem.radius), x0, rtol=rtol).x
 
 

@@ -12,7 +12,7 @@ from jax import Array, vmap
 
 from fwjax._support.arrays import as_array, as_real, on_device, working_dtype
 from fwjax._support.control import loop, repeat
-from fwjax._support.cpu import on_single_cpu
+from fwjax._support.cpu import ROWS_AT_ONCE, on_single_cpu
 from fwjax._support.module import Record, is_traced, static
 from fwjax._support.numerics import dot
 from fwjax._support.sharding import replicated
@@ -61,10 +61,12 @@ class Dense(Matrix):
             return jnp.sum(weights[:, None] * self.array**2, axis=0)
 
         # On a CPU, XLA runs that sum down the columns, up to thirty times slower than row by row.
-        def add_row(row: Array, total: Array) -> Array:
-            return total + weights[row] * self.array[row] ** 2
+        def add_rows(group: Array, total: Array) -> Array:
+            for row in (ROWS_AT_ONCE * group + offset for offset in range(ROWS_AT_ONCE)):
+                total += jnp.where(row < len(weights), weights[row] * self.array[row] ** 2, 0)
+            return total
 
-        return repeat(len(weights), add_row, jnp.zeros_like(self.array[0]))
+        return repeat(-(-len(weights) // ROWS_AT_ONCE), add_rows, jnp.zeros_like(self.array[0]))
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.array)

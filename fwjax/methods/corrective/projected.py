@@ -34,8 +34,10 @@ SUFFICIENT_DECREASE = 0.01  # a whole step must gain this share of what its slop
 
 
 def usual_effort(view: View, has_all_variables: bool = True) -> Effort:
-    tolerance = InnerTolerance.of(view, atoms_are_fixed=has_all_variables)
-    least = MAX_REDUCTION if view.problem.model.facts.quadratic else FORCING_TERM
+    tolerance = InnerTolerance.of(view, atoms_are_fixed=True)
+    # A model that is inexact, or lacks some variables, is not worth solving as accurately.
+    is_exact = view.problem.model.facts.quadratic & (has_all_variables | (view.step > 0))
+    least = jnp.where(is_exact, MAX_REDUCTION, FORCING_TERM).astype(view.value.dtype)
     reduction = jnp.clip(tolerance.required / view.gaps.frank_wolfe, least, 0.5)
     return Effort(reduction, max_iterations=1000, max_restarts=12)
 

@@ -28,6 +28,7 @@ class Effort(NamedTuple):
     reduction: Any  # of the projected gradient
     max_iterations: Any
     max_restarts: Any  # once only rounding error is left, restarts follow each other quickly
+    least_move: Any = 0.0  # a shorter one is taken for rounding error
     # Rounding in the projection can also cause a restart too early. To resolve an ill-conditioned
     # model, the first may be held back for so many iterations, and each later one twice as long.
     shortest_run: Any = 0
@@ -92,6 +93,7 @@ def minimise_model(
         may_restart = old.since_restart >= effort.shortest_run << old.restarts
         restart = may_restart & ~(trial.alignment > 0)
         unsolved = residual > effort.reduction * first_residual
+        unsolved &= jnp.sqrt(trial.length) > effort.least_move
         advanced = old._replace(
             point=trial.point,
             previous=old.point,

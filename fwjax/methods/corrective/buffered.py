@@ -23,9 +23,12 @@ from fwjax.methods.corrective.projected import ProjectedStep
 from fwjax.methods.corrective.state import CorrectiveState
 from fwjax.methods.view import View
 from fwjax.problem import Problem, projector_for
+from fwjax.sets.projector import Projector
 from fwjax.steps import StepRule
 
 MAX_IDLE_STEPS = 2  # without progress, after which the atoms count as having failed
+MIN_STEPS = 64  # before a run counts as slow
+MAX_COSTLY_STEPS = 256  # on a model so ill-conditioned that its iterations run out
 PLAIN_GAIN = 0.99  # for convex f, no step gains more than the gap
 
 
@@ -81,27 +84,35 @@ class BufferStep:
         if projector is None:
             return self._with_atoms(outcome)
 
-        # By now there has been time to replace every atom of a full-sized buffer twice.
-        slow = self.inaccurate & (view.step >= 2 * view.problem.stored_as.shape[1])
-        # Where the buffer can hold a whole basis, the atoms solve any quadratic in a few steps.
-        is_ill_conditioned = state.exceeded_budget & (view.problem.layout.size < self.slots)
-        projection_failed = state.projection_failed | is_ill_conditioned | slow
-        projection_failed |= (self.inaccurate & (view.idle_steps > 0)) | (not projector.is_cheap)
-        atoms_failed = state.atoms_failed | (projector.is_scaled & (self.is_idle | slow))
-        if view.is_unbounded is not None:  # the atoms then lie far out, and are of little use
-            atoms_failed |= view.is_unbounded & projection_failed
-        state = state._replace(atoms_failed=atoms_failed, projection_failed=projection_failed)
+        state = self._with_failures(state, projector)
+        projection_failed, atoms_failed = state.projection_failed, state.atoms_failed
 
         def with_projection(old: Outcome) -> Outcome:
             step = ProjectedStep(view, projector, old.correction)
             end = step.take(self.rule, is_last_resort=projection_failed)
             return old._replace(correction=end, has_drifted=jnp.bool_(False))
 
-        # Once the last resort has stopped helping too, the run is left to stall without it.
-        projects = ~projection_failed | (atoms_failed & (view.idle_steps < 2 * MAX_IDLE_STEPS))
+        # Once the last resort has stopped helping too, the run is left to end without it.
+        is_hopeless = view.idle_steps >= 2 * MAX_IDLE_STEPS
+        is_hopeless |= state.exceeded_budget & (view.step >= MAX_COSTLY_STEPS)
+        projects = ~projection_failed | (atoms_failed & ~is_hopeless)
         outcome = outcome._replace(state=state)
         outcome = when(projection_failed & view.stepping, self._with_atoms, outcome)
         return when(projects & view.stepping, with_projection, outcome)
+
+    def _with_failures(self, state: CorrectiveState, projector: Projector) -> CorrectiveState:
+        view = self.view
+        # By now there has been time to replace every atom twice.
+        is_slow = self.inaccurate & (view.step >= max(2 * self.slots, MIN_STEPS))
+        projection_failed = state.projection_failed | state.exceeded_budget | is_slow
+        projection_failed |= (self.inaccurate & (view.idle_steps > 0)) | (not projector.is_cheap)
+        atoms_failed = state.atoms_failed | (projector.is_scaled & (self.is_idle | is_slow))
+        # The atoms cannot do it alone if they are too few for a basis, or lie far out.
+        if projector.is_cheap and self.slots <= view.problem.layout.size:
+            atoms_failed |= projection_failed
+        if view.is_unbounded is not None:
+            atoms_failed |= view.is_unbounded & projection_failed
+        return state._replace(atoms_failed=atoms_failed, projection_failed=projection_failed)
 
     def _with_atoms(self, old: Outcome) -> Outcome:
         if old.state.cache is None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import loop, select
-from fwjax._support.numerics import dot, normalised, safe_divide
+from fwjax._support.numerics import dot, norm, normalised, safe_divide
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.factored import FactoredStore
 from fwjax.methods.corrective.accelerated import Trial, minimise_model
@@ -68,7 +68,10 @@ def factored_step(view: View, store: FactoredStore, start: Correction) -> Correc
     # hopeful, shorter gradient steps take the place of a line search.
     def attempt(last: _Attempt) -> _Attempt:
         effort = usual_effort(view)
-        effort = effort._replace(max_iterations=jnp.where(last.count, 1, effort.max_iterations))
+        effort = effort._replace(
+            max_iterations=jnp.where(last.count, 1, effort.max_iterations),
+            least_move=effort.least_move * norm(factors.values),
+        )
         end, _ = minimise_model(
             advance,
             _Point(factors, 0 * curvature),

@@ -30,16 +30,20 @@ from fwjax.steps import Line, StepRule
 # On a curved face the gap falls faster than the projected gradient, by up to its square. So a step
 # reduces that to this share at most, and then lets the oracle say what is left to do.
 MAX_REDUCTION = 1e-3
+# Below 1 − 1/e, a Newton step on x log x never takes an entry below its optimum. There its slope
+# would keep the gap large, however small the entry.
+FRACTION_TO_BOUNDARY = 0.6
 SUFFICIENT_DECREASE = 0.01  # a whole step must gain this share of what its slope promises
 
 
 def usual_effort(view: View, has_all_variables: bool = True) -> Effort:
+    """Its `least_move` is still to be multiplied by the length of x."""
     tolerance = InnerTolerance.of(view, atoms_are_fixed=True)
     # A model that is inexact, or lacks some variables, is not worth solving as accurately.
     is_exact = view.problem.model.facts.quadratic & (has_all_variables | (view.step > 0))
     least = jnp.where(is_exact, MAX_REDUCTION, FORCING_TERM).astype(view.value.dtype)
     reduction = jnp.clip(tolerance.required / view.gaps.frank_wolfe, least, 0.5)
-    return Effort(reduction, max_iterations=1000, max_restarts=12)
+    return Effort(reduction, max_iterations=1000, max_restarts=12, least_move=epsilon(view.value))
 
 
 def accepts_whole_step(model: Model, before: Image, after: Image) -> Array:
@@ -123,6 +127,15 @@ class ProjectedStep:
 
     def _searched(self, rule: StepRule, end: Array, whole: Correction) -> Correction:
         view, model, start = self.view, self.model, self.start
+        is_guarded, one = not model.facts.defined_everywhere, jnp.ones_like(self.value)
+
+        def has_gradient(image: Image) -> Array:
+            return jnp.all(jnp.isfinite(model.evaluate(image)[1]))
+
+        if is_guarded:
+            # Stay away from a boundary where f has no gradient, as interior-point methods do.
+            inside = end + (1 - FRACTION_TO_BOUNDARY) * (self.x - end)
+            end = jnp.where(has_gradient(model.image_of(end)), end, inside)
 
         def point_after(size: Array) -> Array:
             return (1 - size) * self.x + size * end
@@ -130,7 +143,6 @@ class ProjectedStep:
         def image_after(size: Array) -> Image:
             return model.image_of(point_after(size))
 
-        is_guarded, one = not model.facts.defined_everywhere, jnp.ones_like(self.value)
         line = Line(
             value=self.value,
             slope=dot(self.gradient, end - self.x),
@@ -146,6 +158,8 @@ class ProjectedStep:
             _recomputed=image_after if is_guarded else None,
         )
         size, rule_memory = rule._safe_size(line, start.rule_memory)
+        if is_guarded:  # an entry may underflow
+            size = jnp.where(has_gradient(image_after(size)), size, 0)
         return whole._replace(
             active=self.store.at(start.active, point_after(size)),
             image=image_after(size),
@@ -236,7 +250,7 @@ class ProjectedStep:
             self.loss_grad,
             self.hessian,
             is_curved.astype(x.dtype),
-            effort,
+            effort._replace(least_move=effort.least_move * jnp.sqrt(dot(x / steps, x))),
         )
         target = jnp.where(is_curved, end.projected, vertex)
         return _Target(target, variables.image_of(target), within_budget)
@@ -245,4 +259,7 @@ class ProjectedStep:
 def _steps(curvatures: Array, x: Array, vertex: Array, gradient: Array) -> Array:
     eps, tiny = epsilon(x), jnp.finfo(x.dtype).tiny
     curvatures = jnp.maximum(curvatures, safe_divide(abs(gradient), longest_step(x, vertex)))
-    return 1 / jnp.maximum(curvatures, jnp.maximum(jnp.max(curvatures) * eps**4, tiny / eps))
+    # The largest curvature is no measure of the others: an entropy has it at the smallest entry.
+    shares = unit_scale(jnp.where(jnp.any(x != 0), x, vertex)) ** 2
+    typical = safe_divide(dot(shares, curvatures), jnp.sum(shares))
+    return 1 / jnp.clip(curvatures, jnp.maximum(typical * eps**4, tiny / eps), 1 / (16 * tiny))

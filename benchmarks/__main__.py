@@ -82,11 +82,12 @@ def main() -> None:
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of: {', '.join(names)}")
     parser.add_argument("--ours-only", action="store_true", help="run no peer")
     parser.add_argument("--output", default=os.devnull, metavar="FILE", help="also write to FILE")
+    usual = [name for name in names if name not in LIMITS or not LIMITS[name].on_request]
     options = parser.parse_args()
     if unknown := [row for row in options.rows if row not in names]:
         parser.error(f"unknown ROW {', '.join(unknown)}; choose from {', '.join(names)}")
     with open(options.output, "w", encoding="utf-8") as output:
-        for line in _lines(options.rows or names, not options.ours_only):
+        for line in _lines(options.rows or usual, not options.ours_only):
             print(line, flush=True)
             print(line, file=output, flush=True)
 

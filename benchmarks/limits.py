@@ -2,15 +2,17 @@
 
 import resource
 import sys
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 import fwjax as fw
-from benchmarks import datasets, losses, ours, traffic
+from benchmarks import assignment, datasets, large_completion, losses, ours, sweep, traffic
 from benchmarks.peers.first_order import JAXOPT
 from benchmarks.problems import LassoPath, NearestDoublyStochastic, OnL1Ball, OnSimplices
 from benchmarks.report import Figure, duration
@@ -33,6 +35,7 @@ class Limit(NamedTuple):
 
     figures: Callable[[], Iterator[Figure]]
     needs_peers: bool = False
+    on_request: bool = False  # it takes minutes, and runs only if it is named
 
 
 def _quotient(name: str, above: float, below: float, target: float | None) -> Figure:
@@ -136,20 +139,24 @@ def _scaling() -> Iterator[Figure]:
         yield _quotient(f"Time for ten times the {name}", large, small, 13)
 
 
-def _traffic_calls(name: str) -> tuple[int, int, float]:
+def _traffic_calls(name: str) -> tuple[int, int, float, float, float]:
     network = traffic.load(name)
-    shortest_paths, calls = traffic.all_or_nothing(network), 0
+    shortest_paths, times = traffic.all_or_nothing(network), []
 
     def counted(costs: np.ndarray) -> np.ndarray:
-        nonlocal calls
-        calls += 1
-        return shortest_paths(costs)
+        start = time.perf_counter()
+        flow = shortest_paths(costs)
+        times.append(time.perf_counter() - start)
+        return flow
 
     best = traffic.best_known_flow(name)
     # The total travel time where the run stops is a little off that of the best known flow.
     atol = 0.999e-6 * (best @ traffic.travel_times(best, network.links))
     arguments = traffic.beckmann, fw.HostOracle(counted), np.zeros_like(best)
-    _, solution = clock(lambda: fw.minimize(*arguments, args=(network.links,), rtol=0, atol=atol))
+    solve = partial(fw.minimize, *arguments, args=(network.links,), rtol=0, atol=atol)
+    clock(solve)
+    times.clear()
+    seconds, solution = clock(solve)
     flow = np.asarray(solution.x)
     gap = traffic.relative_gap(flow, network)
     _require_accuracy(gap, 1e-6)
@@ -157,14 +164,44 @@ def _traffic_calls(name: str) -> tuple[int, int, float]:
     excess = float(traffic.beckmann(flow, network.links)) - traffic.OPTIMA[name]
     if not -1e-3 <= excess <= atol:
         raise Failure(f"failed (off the known optimum by {excess:.1e})")
-    return calls, int(solution.oracle_calls), gap
+    return len(times), int(solution.oracle_calls), gap, seconds - sum(times), seconds
 
 
 def _traffic() -> Iterator[Figure]:
     for name, target in (("SiouxFalls", 150), ("Anaheim", 50), ("Winnipeg", 200)):
-        calls, reported, gap = isolated(_traffic_calls, name)
+        calls, reported, gap, *seconds = isolated(_traffic_calls, name)
         detail = f"counted in the oracle, from empty roads; {reported} reported; gap {gap:.1e}"
         yield Figure(f"Oracle calls to relative gap 1e-6: {name}", calls, target, detail)
+    yield _quotient("The share of Winnipeg's time that is spent outside the oracle", *seconds, 0.25)
+
+
+def _assignment_times(kind: str, n: int) -> tuple[float, float]:
+    costs = assignment.cost_sequence(kind, n, calls=10)
+    solve = partial(jax.jit(partial(jax.lax.map, fw.Birkhoff().lmo)), *on_device(costs))
+    best = [own[linear_sum_assignment(own)].sum() for own in costs]
+    _require_accuracy(
+        abs(np.sum(solve() * costs, axis=(1, 2)) - best).max() / abs(costs).max(), 1e-9
+    )
+    return median_time(solve, 3), median_time(lambda: [*map(linear_sum_assignment, costs)], 3)
+
+
+def _assignment() -> Iterator[Figure]:
+    for n in (50, 150, 500):
+        times = {kind: isolated(_assignment_times, kind, n) for kind in assignment.KINDS}
+        ratios = {kind: own / theirs for kind, (own, theirs) in times.items()}
+        name = f"`Birkhoff().lmo` over SciPy's time for n = {n}, on the worst sequence of ten calls"
+        detail = ", ".join(f"{kind} {ratio:.2g}" for kind, ratio in ratios.items())
+        yield Figure(name, max(ratios.values()), 2, detail)
+
+
+def _every_set() -> Iterator[Figure]:
+    ratios = {}
+    for name in sweep.planted_sets(2):
+        own, theirs = isolated(sweep.times, name)
+        ratios[name] = own / theirs
+    name = "Least squares in 1,024 variables on the worst built-in set, over JAXopt's time"
+    detail = ", ".join(f"`{name}` {ratio:.2g}" for name, ratio in ratios.items())
+    yield Figure(name, max(ratios.values()), 1, f"all converge in both dtypes; {detail}")
 
 
 def _backward() -> Iterator[Figure]:
@@ -214,4 +251,8 @@ LIMITS = {
     "backward": Limit(_backward),
     "warm-path": Limit(_warm_path),
     "lazy": Limit(_lazy),
+    "assignment": Limit(_assignment),
+    "completion-rank": Limit(large_completion.tight),
+    "every-set": Limit(_every_set, needs_peers=True, on_request=True),
+    "completion-large": Limit(large_completion.large, on_request=True),
 }

@@ -19,6 +19,7 @@ PEER_PACKAGES = [
     "daqp",
     "jaxopt",
     "osqp",
+    "ot",
     "qpax",
     "skglm",
     "spgl1",
@@ -114,7 +115,14 @@ def environment() -> str:
     model = re.search(r"model name\s*: (.+)", cpuinfo.read_text() if cpuinfo.exists() else "")
     processor = model[1] if model else platform.machine()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    packages = ["jax", "jaxlib", "numpy", "scipy", "scikit-learn", *PEER_PACKAGES]
+    packages = [
+        "jax",
+        "jaxlib",
+        "numpy",
+        "scipy",
+        "scikit-learn",
+        *("pot" if p == "ot" else p for p in PEER_PACKAGES),
+    ]
     return (
         "## Versions and hardware\n\n"
         f"{processor}, {cores} cores, {platform.system()}. "

@@ -1,7 +1,6 @@
 """Every built-in set, on least squares whose optimum is planted on a face of middling dimension."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,8 +10,10 @@ import numpy as np
 
 import fwjax as fw
 from benchmarks import losses
-from benchmarks.problems import Problem
-from benchmarks.timing import Run, Solver, on_device
+from benchmarks.timing import Failure, clock, median_time, on_device
+from fwjax.solver.stopping import default_rtol
+
+PATIENCE = 5.0
 
 
 class Planted(NamedTuple):
@@ -59,7 +60,7 @@ def planted_sets(side: int) -> dict[str, Callable[[], Planted]]:
 def planted_data(
     planted: Planted, A: np.ndarray, residual: float = 0.3
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The optimum, and the b that gives it with a `residual` of this share of the fit. A is tall."""
+    """The optimum, and a b for which its `residual` is this share of the fit. A must be tall."""
     x = np.asarray(planted.domain.project(planted.y))
     lengths = np.linalg.norm(A, axis=0)
     push = np.linalg.lstsq((A / lengths).T, (planted.y - x).ravel() / lengths)[0]
@@ -67,67 +68,59 @@ def planted_data(
     return x, fit + push * residual * np.linalg.norm(fit) / np.linalg.norm(push)
 
 
-@dataclass(frozen=True)
-class OnAnySet(Problem):
-    """The judge uses the set's oracle, so it also checks the value against the planted optimum."""
+def times(name: str, side: int = 32) -> tuple[float, float]:
+    """Our time and JAXopt's to a gap of 1e-6 of the first, once both dtypes have converged.
 
-    name: str
-    side: int
-    A: np.ndarray
-    b: np.ndarray
-    optimum: np.ndarray
-    accuracy = 1e-6
+    JAXopt has the same projection and the exact step. It is told how many steps it needs, and the
+    faster of its runs with and without momentum counts.
+    """
+    planted = planted_sets(side)[name]()
+    domain, A = planted.domain, np.random.default_rng(1).standard_normal((2 * side**2, side**2))
+    best, b = planted_data(planted, A)
+    x0, least = np.asarray(domain.project(0 * best)), np.sum((A @ best.ravel() - b) ** 2) / 2
+    for dtype, accuracy in (("float32", 1e-3), ("float64", 1e-6)):
+        f = fw.LeastSquares(*on_device(A.astype(dtype), b.astype(dtype)))
+        solve = partial(fw.minimize, f, domain, *on_device(x0.astype(dtype)))
+        sol = solve(rtol=default_rtol(dtype))
+        value = np.sum((A @ np.ravel(sol.x) - b) ** 2) / 2
+        if not (sol.converged and domain.contains(sol.x) and abs(value / least - 1) <= accuracy):
+            raise Failure(f"failed ({name} in {dtype}: {sol}, for a minimum of {least})")
 
-    @property
-    def domain(self) -> Any:
-        return planted_sets(self.side)[self.name]().domain
+    def gap(x: Any) -> float:
+        gradient = ((A @ np.ravel(x) - b) @ A).reshape(x.shape)
+        return np.vdot(gradient, x - domain.lmo(gradient))
 
-    def start(self, domain: Any) -> np.ndarray:
-        return np.asarray(domain.project(0 * self.optimum))
-
-    def error(self, x: np.ndarray) -> float:
-        domain = self.domain
-
-        def measures(x: np.ndarray) -> np.ndarray:
-            residual = self.A @ x.ravel() - self.b
-            gradient = (residual @ self.A).reshape(x.shape)
-            return np.array([residual @ residual / 2, np.vdot(gradient, x - domain.lmo(gradient))])
-
-        (value, gap), least = measures(x), measures(self.optimum)[0]
-        error = max(gap, abs(value - least)) / measures(self.start(domain))[1]
-        return error if domain.contains(x) else np.inf
-
-
-def on_any_set(name: str, side: int = 32) -> OnAnySet:
-    A = np.random.default_rng(1).standard_normal((2 * side**2, side**2))
-    x, b = planted_data(planted_sets(side)[name](), A)
-    return OnAnySet(name, side, A, b, x)
+    enough = 1e-6 * gap(x0)
+    if not gap(solve(rtol=1e-6).x) <= enough:
+        raise Failure(f"failed ({name} misses its tolerance)")
+    own = median_time(lambda: solve(rtol=1e-6), 3)
+    runs = (_jaxopt_time(f, domain, x0, lambda x: gap(x) <= enough, flag) for flag in (False, True))
+    return own, min(runs)
 
 
-def _ours(problem: OnAnySet) -> Run:
-    domain = problem.domain
-    A, b, x0 = on_device(problem.A, problem.b, problem.start(domain))
-    return lambda rtol: fw.minimize(fw.LeastSquares(A, b), domain, x0, rtol=rtol).x
-
-
-def _jaxopt(problem: OnAnySet) -> Run:
+def _jaxopt_time(f: Any, domain: Any, x0: Any, is_solved: Callable, momentum: bool) -> float:
+    """A run that takes over `PATIENCE` seconds is cut off there, which favours JAXopt."""
     import jaxopt
 
-    domain, step = problem.domain, float(np.linalg.norm(problem.A, 2) ** -2)
+    step = float(np.linalg.norm(f.A, 2) ** -2)
 
     @jax.jit
-    def solve(A: jax.Array, b: jax.Array, x0: jax.Array, tol: float) -> jax.Array:
+    def advance(A: jax.Array, b: jax.Array, start: Any, steps: int) -> Any:
         solver = jaxopt.ProjectedGradient(
             lambda x: losses.squares(jnp.ravel(x), A, b),
             lambda y, _: domain.project(y),
             stepsize=step,
-            maxiter=10**6,
-            tol=tol,
+            acceleration=momentum,
         )
-        return solver.run(x0, None).params
+        return jax.lax.fori_loop(0, steps, lambda _, last: solver.update(*last, None), start)
 
-    return partial(solve, *on_device(problem.A, problem.b, problem.start(domain)))
-
-
-OURS = Solver("fwjax", _ours, (1e-6, 1e-7, 1e-8), guess=1e-6, peer=False)
-JAXOPT = Solver("JAXopt, exact step", _jaxopt, guess=1e-5, jitted=True)
+    state = jaxopt.ProjectedGradient(jnp.sum, jnp.abs, acceleration=momentum).init_state(x0, None)
+    first = jaxopt.OptStep(jnp.asarray(x0), state)
+    advance(f.A, f.b, first, 0)
+    last, steps, spent = first, 0, 0.0
+    while not is_solved(last.params):
+        seconds, last = clock(lambda start=last: advance(f.A, f.b, start, 1))
+        steps, spent = steps + 1, spent + seconds
+        if spent > PATIENCE:
+            return spent
+    return median_time(lambda: advance(f.A, f.b, first, steps), 3)

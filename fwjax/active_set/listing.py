@@ -46,8 +46,8 @@ def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]
         elif domain._projector(layout.zeros()) is not None:
             found = domain._extreme_points(x)
         if found is not None:
-            shares, points = (jnp.asarray(part, layout.dtype) for part in found)
-            return shares, restored(jax.vmap(layout.unflatten)(points))
+            own_weights, points = (jnp.asarray(part, layout.dtype) for part in found)
+            return own_weights, restored(jax.vmap(layout.unflatten)(points))
 
     if len(weights) == 1:
         index = np.flatnonzero(weights[0])[:, None]

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from fwjax._support.cpu import sequential_vmap
 from fwjax._support.layout import Layout, flatten
-from fwjax._support.module import cast, is_valid
+from fwjax._support.module import PyTree, cast, is_valid
 from fwjax._support.numerics import epsilon
 from fwjax._support.sharding import in_shard_map, varying_axes
 from fwjax.active_set.factored import Entries
@@ -59,6 +59,7 @@ class Traced(NamedTuple):
     def with_derivatives(self, solution: Solution) -> Solution:
         """`solution`, with the derivatives that its optimality conditions imply, and with `aux`."""
         usable = solution.status <= Status.STALLED
+        x: PyTree
         if isinstance(self.domain, Entries):
             x, value = with_derivative_of_value(
                 self.model, self.domain, solution.x, solution.active_set, solution.fun, usable

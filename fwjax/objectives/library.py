@@ -198,7 +198,7 @@ class Quadratic(OnMatrix):
 class MatrixCompletion(BuiltIn):
     """f(X) = ½ Σₖ (X[rows[k], cols[k]] − values[k])² for X of the given `shape`.
 
-    Over `NuclearBall` and `Spectraplex` the gradient stays sparse while the solver iterates.
+    With a `LowRank` as `x0`, x stays factored and the gradient sparse.
 
     >>> float(fw.MatrixCompletion([0, 1], [1, 0], [3, 4], (2, 2))(jnp.zeros((2, 2))))
     12.5

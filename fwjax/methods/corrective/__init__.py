@@ -6,11 +6,15 @@ those are the atoms' weights:
 - `method` chooses the atoms: all of them, or a `working_set`.
 - `subproblems` presents f as a function of those atoms' weights.
 - `newton` lowers that function by Newton steps, until the `inner_tolerance` is met.
-- `projected` takes over from stored atoms where these cannot resolve badly scaled variables.
+- For a large buffer of atoms, `cached` keeps the subproblem between steps, and `overflow` takes
+  over where the buffer is too small.
 
 On a set of bounds and a few rows, `polyhedral` does the same in the `working_variables`.
 
-Either way, a Newton step minimises a quadratic under `constraints`, which are bounds and rows:
+On a set that can project, `projected` takes a Newton step on x itself by `accelerated` gradient
+steps, and `factored` on the factors of x. `buffered` chooses between that and the atoms.
+
+On atoms and on bounds, a Newton step minimises a quadratic under `constraints` (bounds and rows):
 
 - Given only products with the Hessian, `matrix_free` does so.
 - Given the whole Hessian, cheap steps find the face and Cholesky's method solves on it. That is

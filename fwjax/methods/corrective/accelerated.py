@@ -14,7 +14,7 @@ from jax import Array
 
 from fwjax._support.control import loop, select
 from fwjax._support.module import PyTree
-from fwjax._support.numerics import safe_divide
+from fwjax._support.numerics import finite_or_zero, safe_divide
 from fwjax.objectives.hessians import Hessian
 from fwjax.objectives.images import Image
 
@@ -75,7 +75,8 @@ def minimise_model(
 ) -> tuple[PyTree, Array]:
     """The point reached from `start`, and whether the iterations sufficed.
 
-    The model has `loss_grad` and `hessian` at `start`. `curvature` is a first estimate.
+    The model has `loss_grad` and `hessian` at `start`. `curvature` is a first estimate; if it is
+    zero, no step is taken.
     """
 
     def iteration(old: _State) -> _State:
@@ -108,7 +109,7 @@ def minimise_model(
             accelerating=old.accelerating & unsolved & (old.restarts < effort.max_restarts),
         )
         shortened = old._replace(
-            curvature=1.1 * jnp.where(seen < jnp.inf, jnp.fmax(seen, 0), 0).clip(2 * old.curvature),
+            curvature=1.1 * jnp.maximum(finite_or_zero(seen), 2 * old.curvature),
             rejections=old.rejections + 1,
         )
         new = select(accepted, advanced, shortened)
@@ -118,11 +119,22 @@ def minimise_model(
 
     def running(state: _State) -> Array:
         wanted = state.accelerating | (state.plain_steps < effort.plain_steps)
-        return wanted & (state.rejections < MAX_REJECTIONS)
+        return wanted & (state.rejections < MAX_REJECTIONS) & (curvature > 0)
 
-    counts = [jnp.int32(0)] * 5
+    none = jnp.int32(0)
     first = _State(
-        start, start, no_change, no_change, curvature, 0 * curvature, *counts, curvature > 0
+        point=start,
+        previous=start,
+        change=no_change,
+        previous_change=no_change,
+        curvature=curvature,
+        first_residual=jnp.zeros_like(curvature),
+        iterations=none,
+        since_restart=none,
+        restarts=none,
+        rejections=none,
+        plain_steps=none,
+        accelerating=jnp.bool_(True),
     )
-    end = loop(lambda state: running(state) & (curvature > 0), iteration, first)
+    end = loop(running, iteration, first)
     return end.point, end.iterations < effort.max_iterations

@@ -30,7 +30,7 @@ class _Attempt(NamedTuple):
     active: ActiveSet
     image: Image
     gap_of_width: Array
-    count: Array
+    number: Array
     accepted: Array
 
 
@@ -69,7 +69,7 @@ def factored_step(view: View, store: FactoredStore, start: Correction) -> Correc
     def attempt(last: _Attempt) -> _Attempt:
         effort = usual_effort(view)
         effort = effort._replace(
-            max_iterations=jnp.where(last.count, 1, effort.max_iterations),
+            max_iterations=jnp.where(last.number, 1, effort.max_iterations),
             least_move=effort.least_move * norm(factors.values),
         )
         end, _ = minimise_model(
@@ -78,17 +78,17 @@ def factored_step(view: View, store: FactoredStore, start: Correction) -> Correc
             jax.tree.map(jnp.zeros_like, start.image),
             view.loss_grad,
             hessian,
-            curvature * (1 << 2 * last.count).astype(curvature.dtype),
+            curvature * (1 << 2 * last.number).astype(curvature.dtype),
             effort,
         )
         active = store.at(end.factors, vertex)
         image = model.image_of(store.point(active))
         accepted = accepts_whole_step(model, start.image, image) & jnp.any(store.point(active) != x)
-        return _Attempt(active, image, end.gap_of_width, last.count + 1, accepted)
+        return _Attempt(active, image, end.gap_of_width, last.number + 1, accepted)
 
     def running(last: _Attempt) -> Array:
         wanted = view.stepping & ~start.newton_rejected
-        return wanted & ~last.accepted & (last.count < MAX_ATTEMPTS)
+        return wanted & ~last.accepted & (last.number < MAX_ATTEMPTS)
 
     first = _Attempt(start.active, start.image, 0 * curvature, jnp.int32(0), jnp.bool_(False))
     end = loop(running, attempt, first)

@@ -53,8 +53,9 @@ class FullyCorrective(Method):
     The weights of this working set move by Newton steps, with a line search (`step`) so that f
     never rises, and by a pairwise step where the Hessian is of no use. On a set of bounds and a
     few rows, the variables themselves take the place of the weights. A face too large for the
-    working set takes its Newton steps from products with the Hessian. There is nothing to tune. See
-    Holloway, "An Extension of the Frank and Wolfe Method of Feasible Directions".
+    working set takes its Newton steps from products with the Hessian, and any other set that can
+    project takes them by projected gradients. There is nothing to tune. See Holloway,
+    "An Extension of the Frank and Wolfe Method of Feasible Directions".
 
     >>> sol = fw.minimize(fw.Quadratic(jnp.eye(20)), fw.Simplex(), method=fw.FullyCorrective())
     >>> int(sol.steps), round(float(sol.fun), 5)

@@ -213,7 +213,9 @@ class ProjectedStep:
             return jax.tree.map(lambda rows: dot(x, rows), images)
 
         return _Variables(
-            *(vector[index] for vector in (self.x, self.vertex, self.gradient)),
+            x=self.x[index],
+            vertex=self.vertex[index],
+            gradient=self.gradient[index],
             projector=projector,
             image_of=image_of,
             gradient_of=lambda loss_grad: dot(loss_input(images), loss_grad),

@@ -45,7 +45,7 @@ def planted_sets(side: int) -> dict[str, Callable[[], Planted]]:
         "LpBall": lambda: (fw.LpBall(0.7 * np.linalg.norm(y, 1.5), 1.5), y),
         "Ellipsoid": lambda: (fw.Ellipsoid(factor @ factor.T + np.eye(size), radius=side), y),
         "GroupBall": lambda: (fw.GroupBall(np.linalg.norm(groups, axis=1).sum() / 2), groups),
-        "OrderedWeightBall": lambda: (fw.OrderedWeightBall(ranks, 0.3 * size), y),
+        "OrderedWeightBall": lambda: (fw.OrderedWeightBall(0.3 * size, ranks), y),
         "Permutahedron": lambda: (fw.Permutahedron(np.sort(y)), y + 0.1 * rng.permutation(y)),
         "NuclearBall": lambda: (fw.NuclearBall(0.25 * side**1.5), Y),
         "SchattenBall": lambda: (fw.SchattenBall(0.8 * side**0.5, np.inf), Y),

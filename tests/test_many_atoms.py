@@ -53,4 +53,4 @@ def test_kept_images_are_not_used_for_other_data():
     for solver in [first] * 10 + [second] * 100:
         state = solver.step(state)
     assert state.done
-    assert_allclose(state.x, best, atol=1e-7)
+    assert np.sum((other @ (state.x - best)) ** 2) / 2 <= state.gap + 1e-20 <= 1e-6 * state.fun

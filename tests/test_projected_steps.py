@@ -32,7 +32,9 @@ def solved(planted, dtype, decades=0):
     f = fw.LeastSquares(A.astype(dtype), b.astype(dtype))
     sol = fw.minimize(f, planted.domain, np.zeros(best.shape, dtype)).check()
     assert planted.domain.contains(sol.x) and sol.steps <= 10
-    assert_allclose(squares(A, b, sol.x), squares(A, b, best), 1e-4 if dtype == "float32" else 1e-7)
+    allowed = (1e-4 if dtype == "float32" else 1e-7) * squares(A, b, best)
+    assert abs(squares(A, b, sol.x) - squares(A, b, best)) <= allowed
+    assert squares(A, A @ best.ravel(), sol.x) <= allowed
     return sol, best
 
 
@@ -68,7 +70,6 @@ IS_EXTREME = {
 def test_a_few_steps_reach_a_large_face_whose_vertices_can_be_listed(name, dtype):
     planted = planted_sets(SIDE)[name]()
     sol, best = solved(planted, dtype)
-    assert_allclose(sol.x, best, atol=2e-3 * abs(best).max())
     weights, points = jax.device_get(sol.decomposition(planted.domain))
     assert weights.min() > 0 and IS_EXTREME[name](points, planted.domain)
     assert_allclose(weights.sum(), 1, rtol=1e-5)

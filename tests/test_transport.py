@@ -152,7 +152,10 @@ def test_both_sets_offer_a_scaled_projector_with_exact_zeros(domain):
     rng, ones = np.random.default_rng(4), np.ones(6)
     projector = domain._projector(jnp.zeros((6, 6)))
     assert projector.is_scaled
-    run, memory = jax.jit(projector.project), projector.init(jnp.full(36, 1 / 6))
+    run, memory = (
+        jax.jit(projector.project),
+        projector.init(jnp.full(36, 1 / 6), jnp.full(36, 1 / 6)),
+    )
     y, steps = rng.standard_normal((6, 6)), 10 ** rng.uniform(-1, 1, (6, 6))
     x, memory = run(y.ravel(), steps.ravel(), memory)
     assert_allclose(x.reshape(6, 6), nearest(y, steps, ones, ones), atol=1e-7)

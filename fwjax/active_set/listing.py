@@ -12,6 +12,7 @@ from fwjax.active_set.base import ActiveSet, Store, one_hot
 from fwjax.active_set.buffer import BufferStore
 from fwjax.active_set.decomposition import vertices_of
 from fwjax.active_set.numbered import NumberedStore
+from fwjax.sets.algorithms.vertex_search import coupled
 from fwjax.sets.low_rank import LowRank
 from fwjax.sets.product import as_set
 from fwjax.sets.rank_one import RankOneSet
@@ -53,13 +54,7 @@ def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]
         index = np.flatnonzero(weights[0])[:, None]
         shares = weights[0, index[:, 0]]
     else:
-        # Each block's weights cut [0, 1] into pieces, one for each of its vertices. Between two
-        # neighbouring cuts of any block, each block has one vertex, and so has their product.
-        ends = np.cumsum(weights, axis=1, dtype=np.float64)
-        ends /= ends[:, -1:]
-        cuts = np.unique(np.append(ends, 0))
-        index = np.stack([np.searchsorted(row, cuts[:-1], side="right") for row in ends], axis=1)
-        shares = np.diff(cuts)
+        shares, index = coupled(weights)
 
     def point(vertex: Array) -> PyTree:
         if numbering is not None:

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fwjax._support.arrays import as_vector
 from fwjax._support.control import loop
 from fwjax._support.module import Condition, PyTree, finite, non_negative, require
 from fwjax._support.numerics import argmin, dot, feasibility_tol, norm, safe_divide, unit_scale
-from fwjax.sets.array_set import ArraySet, full_like
+from fwjax.sets.algorithms.vertex_search import Combination, permutations_of
+from fwjax.sets.array_set import ArraySet, full_like, joined
 
 
 class _Pooling(NamedTuple):
@@ -106,6 +108,9 @@ class Permutahedron(SortedWeightSet):
         start = _Pooling(jnp.ones(y.size - 1, bool), jnp.bool_(True))
         cuts = loop(lambda pooling: pooling.changed, merge, start).cuts
         return _unsort(values - _pooled(values, cuts) + _pooled(weights, cuts), order, y)
+
+    def _extreme_points(self, x: PyTree) -> Combination | None:
+        return permutations_of(np.asarray(self._ranked), np.ravel(joined(x)[0]))
 
     def _diameter(self, like: Array) -> Array:
         return norm(self._ranked - self._ranked[::-1])

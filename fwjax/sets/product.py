@@ -9,12 +9,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fwjax._support.arrays import is_number_list
 from fwjax._support.module import PyTree
 from fwjax._support.numerics import norm
 from fwjax.sets.algorithms.tableau import are_few
+from fwjax.sets.algorithms.vertex_search import Combination, coupled
 from fwjax.sets.base import Atoms, OpenEnds, Projection, Query, Set
 from fwjax.sets.box import Box
 from fwjax.sets.numbering import Numbering
@@ -135,6 +137,13 @@ class Product(Set):
 
     def _within(self, x: PyTree, reach: PyTree) -> "Product":
         return self._replace(factors=self._map(lambda factor, *own: factor._within(*own), x, reach))
+
+    def _extreme_points(self, x: PyTree) -> Combination | None:
+        parts = self._each(lambda factor, part: factor._extreme_points(part), x)
+        if any(part is None for part in parts):
+            return None
+        weights, index = coupled(part.weights for part in parts)
+        return Combination(weights, np.hstack([p.points[index[:, i]] for i, p in enumerate(parts)]))
 
     def _polyhedron(self, like: PyTree) -> Polyhedron | None:
         parts = self._each(lambda factor, part: factor._polyhedron(part), like)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from jax import Array
 
 from fwjax._support.module import Condition, PyTree, static
+from fwjax.sets.algorithms.vertex_search import Combination
 from fwjax.sets.array_set import ArraySet, joined
 from fwjax.sets.base import Atoms, Projection, Set
 from fwjax.sets.numbering import Numbering
@@ -58,6 +59,9 @@ class Sized(Set):
 
     def _polyhedron(self, like: PyTree) -> Polyhedron | None:
         return self.domain._polyhedron(like)
+
+    def _extreme_points(self, x: PyTree) -> Combination | None:
+        return self.domain._extreme_points(x)
 
     def _atoms(self) -> Atoms:
         return self.domain._atoms()

@@ -1,6 +1,7 @@
 """The spectral sets whose oracle needs a full decomposition: Schatten balls and the Fantope."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fwjax._support.control import when
@@ -23,6 +24,7 @@ from fwjax.sets.algorithms.p_norm import (
     steepest,
 )
 from fwjax.sets.algorithms.simplex_projection import project_capped_simplex
+from fwjax.sets.algorithms.vertex_search import Combination, in_frame
 from fwjax.sets.array_set import ArraySet, joined
 from fwjax.sets.sized import SizeDependent
 
@@ -87,8 +89,11 @@ class SchattenBall(ArraySet):
         surely = norm(x) * jnp.maximum(spread / min(x.shape) ** 0.5, 1) <= radius
         return when(~surely, lambda _: lp_norm(singular_values(x), p)[0] <= limit, surely)
 
-    def _is_extreme(self, x: Array) -> Array:
-        return is_on_round_sphere(lp_norm(singular_values(x), self.p)[0], self.radius, self.p)
+    def _extreme_points(self, x: PyTree) -> Combination | None:
+        left, values, right = svd(matrix := joined(x)[0])
+        if is_on_round_sphere(lp_norm(values, self.p)[0], self.radius, self.p):
+            return Combination(np.ones(1), np.asarray(matrix).reshape(1, -1))
+        return in_frame(lambda costs: -self.radius * steepest(costs, self.p), left, values, right)
 
     def _project(self, y: Array) -> Array:
         return map_singular_values(_onto_lp_ball, y, self.radius, self.p)
@@ -154,6 +159,11 @@ class Fantope(SizeDependent):
 
     def _project(self, y: Array) -> Array:
         return map_eigenvalues(_onto_capped_simplex, y, self.k)
+
+    def _extreme_points(self, x: PyTree) -> Combination | None:
+        values, vectors = eigh(joined(x)[0])
+        filled = np.asarray(_filled(len(values), jnp.asarray(self.k)))
+        return in_frame(lambda costs: filled[costs.argsort().argsort()], vectors, values, vectors.T)
 
     def _diameter(self, like: Array) -> Array:
         spectrum = _filled(len(like), self.k)

@@ -143,6 +143,12 @@ SETS = {
         lambda g: (EXPOSURE_VERTICES @ g).min(),
         lambda x: [x >= -0.5, x <= WEIGHTS, cp.sum(x) == 0, EXPOSURES @ x <= LIMITS],
     ),
+    "GroupBall": Family(
+        fw.GroupBall,
+        lambda g: -np.linalg.norm(g.reshape(3, 3), axis=1).max(),
+        lambda x: [cp.sum(cp.norm(square(x), axis=1)) <= 1],
+        (3, 3),
+    ),
 }
 LOSSES = ["squares", "quadratic", "logistic", "power", "plain", "read"]
 

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from fwjax._support.control import when
 from fwjax._support.module import Module, PyTree
 from fwjax._support.numerics import dot
-from fwjax.sets.algorithms.vertex_search import Combination, vertices_by_oracle
+from fwjax.sets.algorithms.vertex_search import Combination, vertices_by_oracle, vertices_on_support
 from fwjax.sets.numbering import Numbering
 from fwjax.sets.polyhedron import Polyhedron
 from fwjax.sets.projector import PlainProjector, Projector
@@ -104,6 +104,8 @@ class Set(Module):
 
     # Whether `_check` also reads the fields' values, and so has to run before they are traced.
     _checks_values: ClassVar[bool] = False
+    # Whether it has the form {x ≥ 0 : Ax = b}.
+    _is_standard_form: ClassVar[bool] = False
 
     def lmo(self, direction: PyTree) -> PyTree:
         """A point v of C that minimises ⟨direction, v⟩, shaped like `direction`."""
@@ -165,7 +167,8 @@ class Set(Module):
         """On the host: extreme points that combine into `x`, or None if none can be found."""
         flat, split = ravel_pytree(x)
         oracle = jax.jit(lambda domain, costs: ravel_pytree(domain.lmo(split(costs)))[0])
-        return vertices_by_oracle(functools.partial(oracle, self), np.asarray(flat))
+        search = vertices_on_support if self._is_standard_form else vertices_by_oracle
+        return search(functools.partial(oracle, self), np.asarray(flat))
 
     # All else goes through five small classes.
 

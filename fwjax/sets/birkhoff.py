@@ -36,6 +36,8 @@ class Birkhoff(ArraySet):
     [[0.0, 1.0], [1.0, 0.0]]
     """
 
+    _is_standard_form = True
+
     def _check(self, like: PyTree) -> None:
         if len(jax.tree.leaves(like)) != 1:
             raise ValueError("x must be one square matrix for Birkhoff, not several arrays")

@@ -63,6 +63,7 @@ class Transport(ArraySet):
 
     _axes = {"row_sums": LIKE_X[:1], "column_sums": LIKE_X[1:]}
     _metric = Metric.DIAGONAL
+    _is_standard_form = True
 
     def _converted(self) -> dict[str, Any]:
         fields = {name: as_vector(name, getattr(self, name)) for name in self._axes}

@@ -65,6 +65,25 @@ def vertices_by_oracle(oracle: Callable, x: np.ndarray) -> Combination | None:
     return Combination(weights, np.array(points)) if is_found else None
 
 
+def vertices_on_support(oracle: Callable, x: np.ndarray) -> Combination | None:
+    """The same for a set {x ≥ 0 : Ax = b}, as in the theorem of Birkhoff and von Neumann.
+
+    Take as much as possible of a vertex within the support, which empties an entry, and repeat.
+    """
+    eps, rest, weights, points = np.finfo(x.dtype).eps, x.astype(float), [], []
+    while rest.max() > eps * x.max() and len(weights) < x.size:
+        vertex = np.asarray(oracle((rest <= 0).astype(x.dtype)), float)
+        is_used = vertex > 4 * eps * vertex.max()
+        limits = np.divide(rest, vertex, out=np.full(x.size, np.inf), where=is_used)
+        if not 0 < (share := limits.min()) < np.inf:
+            break
+        weights.append(share)
+        points.append(vertex)
+        rest = np.where(limits > share, rest - share * vertex, 0)
+    is_found = weights and rest.max() <= 2 * x.size * eps * x.max()
+    return Combination(np.array(weights) / sum(weights), np.array(points)) if is_found else None
+
+
 def in_frame(oracle: Callable, left: Any, values: Any, right: Any) -> Combination | None:
     """The same for left · diag(values) · right, with an `oracle` of the set that holds `values`."""
     found = vertices_by_oracle(oracle, np.asarray(values))

@@ -145,7 +145,7 @@ SETS = {
     ),
     "GroupBall": Family(
         fw.GroupBall,
-        lambda g: -np.linalg.norm(g.reshape(3, 3), axis=1).max(),
+        lambda g: -np.hypot.reduce(g.reshape(3, 3), axis=1).max(),
         lambda x: [cp.sum(cp.norm(square(x), axis=1)) <= 1],
         (3, 3),
     ),

@@ -103,6 +103,9 @@ def test_the_projection_on_groups_in_a_diagonal_metric(seed):
     for guess in (np.zeros(7), rng.random(7), 100 * rng.random(7)):
         found = jax.jit(project_groups)(y, 2.0, steps, Shrinkage(guess[1:], guess[0]))[0]
         assert_allclose(found, x.value, atol=2e-4)
+    # The norms alone may be right from the start, as they are after a change of the step size.
+    guess = Shrinkage(np.linalg.norm(found, axis=1), 5.0)
+    assert_allclose(jax.jit(project_groups)(y, 2.0, steps, guess)[0], found, atol=1e-13)
 
 
 def completion(side, rank, symmetric):

@@ -130,12 +130,14 @@ def check_certificate_and_answer(sol, case, family):
         (1708485803, "plain", "NuclearBall", "pairwise", "float64"),
         (3268404794, "read", "Polytope", "default", "float64"),
         (2976659122, "logistic", "KSparse", "default", "float32"),
+        (572088203, "squares", "GroupBall", "default", "float32"),
     ],
     ids=[
         "a flat direction leads off the face",
         "the last oracle call merges two atoms",
         "HiGHS overlooks a small cost",
         "a far start ends at a kink of a saturated loss",
+        "a slope within its error runs along a flat direction of a curved face",
     ],
 )
 def test_a_rare_case(seed, loss, name, method, dtype):

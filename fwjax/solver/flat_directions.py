@@ -82,24 +82,34 @@ class _Estimate(NamedTuple):
 
 
 def flat_decrease(
-    problem: Problem, iterate: Iterate, noise: Noise, newton_tried: Array, target: Array
+    problem: Problem,
+    iterate: Iterate,
+    noise: Noise,
+    unexplained: Array | None,
+    newton_tried: Array,
+    target: Array,
 ) -> Array:
     """The gain in f that rounding could hide, or a lower bound on it above `target`.
 
     There are two estimates, and the larger counts. The first takes the slope to be a random vector
     of the size of the errors. That is pessimistic, as most of the error lies in steep directions,
     so it is skipped if `newton_tried`. The second takes the computed slope, in the entries that are
-    within their error. It needs the slope along the face, which a buffer of atoms cannot tell.
+    within their error. A buffer of atoms cannot tell the slope along the face, so it needs the part
+    of the gradient that is `unexplained` by a normal to the set.
     """
     model, coordinates = problem.model, _coordinates(problem.store, iterate.active, noise)
-    hessian, knows_face = model.hessian(iterate.image), not problem.store.caches_oracle
+    hessian, computed = (
+        model.hessian(iterate.image),
+        noise.gradient if unexplained is None else unexplained,
+    )
     shares = pseudo_random(noise.gradient.size, noise.gradient.dtype) - 0.5
 
     def estimate(last: _Estimate) -> _Estimate:
         is_computed = last.computed_slope_is_next
-        gradient = jnp.where(is_computed, noise.gradient, shares * noise.gradient_error)
+        gradient = jnp.where(is_computed, computed, shares * noise.gradient_error)
         slope = coordinates.slopes(gradient)
-        may_move = jnp.where(is_computed, abs(slope) <= coordinates.errors, coordinates.on_face)
+        is_within_error = (abs(slope) <= coordinates.errors) | (unexplained is not None)
+        may_move = jnp.where(is_computed, is_within_error, coordinates.on_face)
         errors = jnp.where(may_move, coordinates.errors, 0)
         # In units of the errors, which grow with the columns of the data, H is preconditioned.
         units = safe_divide(target, errors)
@@ -110,7 +120,7 @@ def flat_decrease(
             return product, hessian.curvature(change) / target
 
         gain = _newton_decrease(hvp, safe_divide(slope, errors), coordinates.on_face, is_computed)
-        return _Estimate(gain, jnp.bool_(True), (gain <= 1) & ~is_computed & knows_face)
+        return _Estimate(gain, jnp.bool_(True), (gain <= 1) & ~is_computed)
 
     start = _Estimate(jnp.zeros_like(target), newton_tried, jnp.bool_(True))
     return target * loop(lambda last: last.running, estimate, start).decrease

@@ -46,11 +46,13 @@ def is_optimal_to_rounding(
     least_value = noise.value_error * (2 / PERTURBATION) ** 2
     is_zero = abs(state.value) <= least_value
     target = jnp.where(is_zero, jnp.maximum(target, least_value), target)
+    unexplained = None
     if isinstance(store, PolyhedralStore):
         errors, slopes = abs(store.slopes(noise.gradient_error)), store.slopes(noise.gradient)
         gap, calls = store.form.least_gap(store.position(x), slopes, errors), jnp.int32(1)
     elif store.numbering is None:
-        gap, calls = _least_gap_by_oracle(problem, state, noise, target)
+        found = _least_gap_by_oracle(problem, state, noise, target)
+        gap, calls, unexplained = found.gap, found.oracle_calls, noise.gradient - found.gradient
     else:
         gap, calls = _least_gap_by_scores(store.numbering, active, noise), jnp.int32(0)
     # However flat f is, this is the most that moving x by its own size could gain.
@@ -65,7 +67,7 @@ def is_optimal_to_rounding(
         tried = newton_stalled & is_evidence & (noise.value_error <= 4 * target)
         hidden_decrease = when(
             (gap <= target) & (hidden_decrease > target),
-            lambda _: flat_decrease(problem, state.iterate, noise, tried, target),
+            lambda _: flat_decrease(problem, state.iterate, noise, unexplained, tried, target),
             hidden_decrease,
         )
     return (gap <= target) & (hidden_decrease <= target), calls
@@ -80,7 +82,7 @@ def _least_gap_by_scores(numbering: Numbering, active: ActiveSet, noise: Noise) 
 
 
 class _GradientSearch(NamedTuple):
-    gradient: Array  # the next to try
+    gradient: Array  # the next to try, or the last once the search has ended
     gap: Array  # of the last one
     oracle_calls: Array
     running: Array
@@ -88,8 +90,8 @@ class _GradientSearch(NamedTuple):
 
 def _least_gap_by_oracle(
     problem: Problem, state: SolverState, noise: Noise, target: Array
-) -> tuple[Array, Array]:
-    """Search within the errors for a gradient g whose gap is below `target`; returns gap and calls.
+) -> _GradientSearch:
+    """Search within the errors for a gradient g whose gap is below `target`.
 
     That is a system of linear inequalities, ⟨g, x − v⟩ ≤ 0 for all v, of which the oracle finds the
     most violated. See Motzkin and Schoenberg, "The Relaxation Method for Linear Inequalities".
@@ -116,10 +118,9 @@ def _least_gap_by_oracle(
             is_hopeless |= oracle_error > target
         calls = search.oracle_calls + 1
         running = (gap > target) & ~is_hopeless & (calls < MAX_ORACLE_CALLS)
-        return _GradientSearch(relaxed, gap, calls, running)
+        return _GradientSearch(jnp.where(running, relaxed, search.gradient), gap, calls, running)
 
     # Inside the set the right gradient is zero, so begin with zero in every entry that allows it.
     first = jnp.where(abs(gradient) <= errors, 0, gradient)
     start = _GradientSearch(first, jnp.full_like(target, jnp.inf), jnp.int32(0), jnp.bool_(True))
-    end = loop(lambda search: search.running, relax, start)
-    return end.gap, end.oracle_calls
+    return loop(lambda search: search.running, relax, start)

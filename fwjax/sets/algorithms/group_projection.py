@@ -62,6 +62,7 @@ def project_groups(
         new = jnp.maximum(intercept - multiplier * slope, 0)
         # The error of a Newton step is about the square of its length.
         changed = abs(new - last.norms) > eps**0.5 * new + 4 * eps * intercept
+        changed |= is_active & (abs(multiplier - last.multiplier) * slope > eps**0.5 * intercept)
         running = jnp.any(changed | ((new > 0) != is_active)) & (last.iterations < MAX_ITERATIONS)
         return _Search(new, multiplier, last.iterations + 1, running)
 
@@ -69,6 +70,6 @@ def project_groups(
     start = _Search(guess.norms / unit, guess.amount / unit, jnp.int32(0), is_outside)
     end = loop(lambda search: search.running, newton, start)
     x = y * safe_divide(end.norms[:, None], end.norms[:, None] + end.multiplier * steps)
-    x *= jnp.minimum(safe_divide(radius, jnp.sum(row_norms(x))), 1)
+    x *= safe_divide(radius, jnp.sum(row_norms(x)))
     shrinkage = Shrinkage(unit * end.norms, unit * end.multiplier * is_outside)
     return unit * jnp.where(is_outside, x, y), shrinkage

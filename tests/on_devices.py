@@ -79,6 +79,13 @@ def sharded_batch():
         )
         assert_allclose(np.c_[sol.check().x[:, 0], gradient], np.column_stack(expected), atol=1e-6)
 
+    def least_sum(radius):  # an oracle may close over a value that differs by device
+        cube = fw.Oracle(lambda g: jnp.where(g > 0, -radius, radius))
+        return fw.minimize(jnp.sum, cube, jnp.zeros(3), method=fw.FrankWolfe()).fun
+
+    spread = jax.shard_map(jax.vmap(least_sum), mesh=mesh(), in_specs=P("i"), out_specs=P("i"))
+    assert_allclose(jax.jit(spread)(np.arange(1.0, 5)), -3 * np.arange(1.0, 5))
+
 
 def export():
     from scipy import sparse

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from fwjax._support.hoist import Hoisted, Opaque, hoist
 from fwjax._support.module import Condition, PyTree, require, static
 from fwjax._support.numerics import dot, feasibility_tol, pseudo_random
+from fwjax._support.sharding import varying, varying_axes
 from fwjax.sets.base import Atoms, Set, shaped_like
 
 
@@ -90,7 +91,7 @@ class TracedOracle(Set):
     def _conditions(self) -> Iterable[Condition]:
         # An oracle with the wrong sign would report a gap of zero at the worst vertex.
         flat, split = ravel_pytree(self.like)
-        probe = pseudo_random(flat.size, flat.dtype) - 0.5
+        probe = varying(pseudo_random(flat.size, flat.dtype) - 0.5, varying_axes(flat))
         low, high = (ravel_pytree(self.lmo(split(sign * probe)))[0] for sign in (1, -1))
         margin = feasibility_tol(flat) * dot(abs(probe), abs(low) + abs(high)) + self._max_error()
         excess: Any = dot(probe, low - high) - margin

@@ -44,7 +44,10 @@ def cheapest_plan(
     failure = np.full(costs.shape, np.nan), np.nan
     if not all(np.isfinite(values).all() for values in (costs, row_sums, column_sums)):
         return failure
-    plan, has_mass = np.zeros(costs.shape), np.ix_(row_sums > 0, column_sums > 0)
+    plan = np.zeros(costs.shape)
+    has_mass: Any = (
+        ... if row_sums.all() and column_sums.all() else np.ix_(row_sums > 0, column_sums > 0)
+    )
     a, b, mass = row_sums[row_sums > 0], column_sums[column_sums > 0], row_sums.sum()
     if not (len(a) and len(b)):
         return plan, 0.0

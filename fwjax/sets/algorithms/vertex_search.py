@@ -70,7 +70,9 @@ def vertices_on_support(oracle: Callable, x: np.ndarray) -> Combination | None:
 
     Take as much as possible of a vertex within the support, which empties an entry, and repeat.
     """
-    eps, rest, weights, points = np.finfo(x.dtype).eps, x.astype(float), [], []
+    eps, rest = np.finfo(x.dtype).eps, x.astype(float)
+    weights: list[float] = []
+    points: list[np.ndarray] = []
     while rest.max() > eps * x.max() and len(weights) < x.size:
         vertex = np.asarray(oracle((rest <= 0).astype(x.dtype)), float)
         is_used = vertex > 4 * eps * vertex.max()
@@ -100,7 +102,9 @@ def permutations_of(ranked: np.ndarray, x: np.ndarray) -> Combination | None:
     face. See Yasutake et al., "Online Linear Optimization over Permutations".
     """
     limits, rest, left = np.cumsum(ranked, dtype=float), x.astype(float), 1.0
-    weights, points, noise = [], [], 4 * np.finfo(float).eps * abs(ranked).sum()
+    weights: list[float] = []
+    points: list[np.ndarray] = []
+    noise = 4 * np.finfo(float).eps * abs(ranked).sum()
     # What x exceeds a limit by is its own rounding error, which no step can remove.
     noise += max((np.cumsum(np.sort(rest)[::-1]) - limits).max(), 0)
     while left > 0 and len(weights) <= 2 * len(x):

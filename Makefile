@@ -24,10 +24,11 @@ accelerator-test: compile-for-cuda compile-for-tpu
 compile-for-%: .venv-%/.plugin
 	unshare --net --map-root-user .venv-$*/bin/python tools/compile_for.py $*
 
+# Without the floor on JAX, a missing plugin sends pip back to releases that download it from a URL.
 .PRECIOUS: .venv-%/.plugin
 .venv-%/.plugin: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install -q -e . "jax[$(subst cuda,cuda12,$*)]"
+	.venv-$*/bin/python -m pip install -q -e . "jax[$(subst cuda,cuda12,$*)]>=0.10"
 	touch $@
 
 lint: $(VENV)/.extra-test

@@ -53,6 +53,18 @@ def both_paths(request):
         yield
 
 
+@pytest.fixture
+def nnx():
+    """Flax NNX. It imports JAX's private names, so a new JAX can break it until Flax catches up."""
+    try:
+        from flax import nnx
+    except ImportError as error:
+        if not (error.name or "").startswith("jax._src"):
+            raise
+        pytest.skip(f"Flax NNX cannot be imported with JAX {jax.__version__}: {error}")
+    return nnx
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
     """A process may map only so many compiled kernels."""

@@ -44,6 +44,7 @@ class Family(NamedTuple):
     least: Callable
     constraints: Callable
     shape: tuple = (SIZE,)
+    feasible: Callable | None = None  # a point of the set near x, if `project` may miss the set
 
 
 def square(x):
@@ -53,6 +54,12 @@ def square(x):
 def in_hull(x):
     weights = cp.Variable(len(POINTS), nonneg=True)
     return [x == weights @ POINTS, cp.sum(weights) == 1]
+
+
+def combination_near(x):
+    """`ConvexHull.project` may leave a point 1e-11 outside, where f is below its minimum."""
+    weights = optimize.nnls(np.r_[POINTS.T, np.ones((1, len(POINTS)))], np.r_[x, 1])[0]
+    return weights @ POINTS / weights.sum()
 
 
 def cheapest_assignment(g):
@@ -86,7 +93,10 @@ SETS = {
         lambda x: [x >= -1, x <= WEIGHTS],
     ),
     "ConvexHull": Family(
-        lambda r: fw.ConvexHull(r * POINTS), lambda g: (POINTS @ g).min(), in_hull
+        lambda r: fw.ConvexHull(r * POINTS),
+        lambda g: (POINTS @ g).min(),
+        in_hull,
+        feasible=combination_near,
     ),
     "KSparse": Family(
         lambda r: fw.KSparse(r, 3),
@@ -246,6 +256,8 @@ def reference_minimiser(loss, A, b, family):
         return value_and_slopes(loss, A @ x, b)[0]
 
     def feasible(x):  # CVXPY's points miss the set by its tolerance
+        if family.feasible is not None:
+            return family.feasible(x)
         return np.asarray(_projected(family.build(1.0), x.reshape(family.shape))).ravel()
 
     best, optimal, lengths = feasible(np.zeros(SIZE)), False, np.linalg.norm(A, axis=0)

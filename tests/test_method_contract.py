@@ -217,6 +217,13 @@ def test_a_large_quadratic_that_is_not_symmetric_with_few_and_many_atoms():
     assert np.count_nonzero(together[0]) < 60 and np.count_nonzero(together[1]) > 240
 
 
+def test_a_batch_keeps_one_copy_of_a_shared_matrix():
+    size, batch = 200, 256
+    solve = jax.vmap(lambda Q, c: fw.minimize(fw.Quadratic(Q, c), fw.Simplex()).x, (None, 0))
+    program = jax.jit(solve).lower(np.eye(size), np.ones((batch, size))).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 8 * size**2 * batch / 4
+
+
 def test_sparse_data_is_never_made_dense():
     matrix = sparse.diags(np.linspace(1, 2, 10**6))
     solve = jax.jit(lambda objective: fw.minimize(objective, fw.L1Ball(1)))

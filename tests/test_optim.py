@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 from set_catalogue import CATALOGUE
 
@@ -185,7 +184,7 @@ def loss_of(predict):
 @pytest.mark.parametrize(
     ("build", "kind"), [(frank_wolfe, "state"), (adagrad_frank_wolfe, "dictionary")]
 )
-def test_flax_nnx_trains(build, kind):
+def test_flax_nnx_trains(nnx, build, kind):
     model = nnx.Sequential(nnx.Linear(3, 1, rngs=nnx.Rngs(0)))
     params = nnx.state(model, nnx.Param)
     if kind == "state":

@@ -90,6 +90,21 @@ def check_feasible(sol, domain, family, radius):
     assert abs(np.tensordot(weights, points, 1).ravel() / radius - x).max() <= 30 * eps
 
 
+def slope_errors(loss, A, b, x, dtype):
+    """How far the rounding of Ax may move the loss's derivative."""
+    eps, fit = np.finfo(dtype).eps, A @ x
+    slopes, reach = value_and_slopes(loss, fit, b)[1], abs(A) @ (abs(x) + eps) + abs(b)
+    errors = abs(value_and_slopes(loss, fit + 8 * eps * reach, b)[1] - slopes)
+    errors += abs(value_and_slopes(loss, fit - 8 * eps * reach, b)[1] - slopes)
+    return errors + np.finfo(dtype).tiny  # a logistic loss of separable data underflows
+
+
+def value_error(loss, A, b, x, dtype):
+    terms = abs(A) @ abs(x) + abs(b)
+    slopes = abs(value_and_slopes(loss, A @ x, b)[1]) + slope_errors(loss, A, b, x, dtype)
+    return 4 * np.finfo(dtype).eps * (terms if loss == "quadratic" else slopes) @ terms
+
+
 def check_certificate_and_answer(sol, case, family):
     """Returns whether the answer could be judged. All is in units where the radius is 1."""
     loss, dtype, eps = case.loss, sol.x.dtype.name, np.finfo(sol.x.dtype).eps
@@ -100,10 +115,7 @@ def check_certificate_and_answer(sol, case, family):
     gradient = slopes @ A
     assert gradient @ x >= family.least(gradient) - 30 * eps * abs(gradient).sum()
 
-    reach = abs(A) @ (abs(x) + eps) + abs(b)
-    wobble = abs(value_and_slopes(loss, fit + 8 * eps * reach, b)[1] - slopes)
-    wobble += abs(value_and_slopes(loss, fit - 8 * eps * reach, b)[1] - slopes)
-    wobble += np.finfo(dtype).tiny  # a logistic loss of separable data underflows
+    wobble = slope_errors(loss, A, b, x, dtype)
     underflow = A.size * float(np.finfo(dtype).tiny) * max(case.radius, 1)  # as do f and ∇f
     rounding = ((wobble + 8 * eps * abs(slopes)) @ abs(A)).sum() + underflow
     gap = gradient @ x - family.least(gradient)
@@ -122,9 +134,11 @@ def check_certificate_and_answer(sol, case, family):
     assert gap <= RTOL[dtype] * first_gap + 4 * rounding
 
     # The promise of docs/tolerances.md: a share of the minimum, the rounding error of f, or zero.
-    terms = abs(A) @ abs(x) + abs(b)
-    allowed = ACCURACY[dtype] * abs(best - constant) + underflow
-    allowed += 4 * eps * (terms if loss == "quadratic" else abs(slopes) + wobble) @ terms
+    error = value_error(loss, A, b, x, dtype)
+    if b.any():  # a needlessly large x has a large error, which excuses little
+        gain = abs(value_and_slopes(loss, 0 * fit, b)[0] - best)
+        error = min(error, value_error(loss, A, b, best_x, dtype) + gain / 20)
+    allowed = ACCURACY[dtype] * abs(best - constant) + underflow + error
     # Rounding makes collinear columns independent, and a loose set lets the exact minimiser exploit
     # that with huge entries that cancel. Then f has a large rounding error at the minimiser too.
     allowed += eps * abs(best_slopes) @ (abs(A) @ abs(best_x))
@@ -144,6 +158,7 @@ def check_certificate_and_answer(sol, case, family):
         (3268404794, "read", "Polytope", "default", "float64"),
         (2976659122, "logistic", "KSparse", "default", "float32"),
         (572088203, "squares", "GroupBall", "default", "float32"),
+        (3684477080, "read", "ConvexHull", "accelerator", "float64"),
     ],
     ids=[
         "a flat direction leads off the face",
@@ -151,11 +166,28 @@ def check_certificate_and_answer(sol, case, family):
         "HiGHS overlooks a small cost",
         "a far start ends at a kink of a saturated loss",
         "a slope within its error runs along a flat direction of a curved face",
+        "the reference solver ends just outside the hull",
     ],
 )
 def test_a_rare_case(seed, loss, name, method, dtype):
     case, family = draw(seed, loss, name, dtype), SETS[name]
     assert check_certificate_and_answer(solved(case, family, method), case, family)
+
+
+@pytest.mark.parametrize(
+    ("loss", "name", "seeds"),
+    [
+        ("quadratic", "Box", (46, 103, 110, 198, 261, 314)),
+        ("quadratic", "L1Ball", (92, 234, 387)),
+        ("quadratic", "ConvexHull", (141, 2211052083)),
+        ("plain", "Box", (24, 185)),
+    ],
+)
+def test_the_rounding_of_a_needlessly_large_x_excuses_no_poor_answer(loss, name, seeds):
+    """On nearly collinear columns these runs get so far out that f has no correct digit."""
+    for seed in seeds:
+        case, family = draw(seed, loss, name, "float32"), SETS[name]
+        check_certificate_and_answer(solved(case, family, "default"), case, family)
 
 
 @pytest.mark.parametrize(("loss", "name", "method", "dtype"), PROGRAMS)

@@ -2,6 +2,7 @@
 
 import itertools
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,6 +97,117 @@ def test_ridge_regression_on_unscaled_columns(dtype):
         minimum = np.sum((left @ (values * coefficients) - b) ** 2) / 2
         radius = float(np.linalg.norm(coefficients))
         check(fw.minimize(fw.LeastSquares(A, b), fw.L2Ball(radius)), minimum)
+
+
+def squares(A, b, x):
+    return np.sum((A @ np.asarray(x, float) - b) ** 2) / 2
+
+
+def test_similar_columns_in_a_loose_ball_converge(dtype):
+    """Bright overlapping peaks. Rounding moves all their slopes alike, and so hides no gain."""
+    rng = np.random.default_rng(0)
+    A = np.exp(-((np.linspace(0, 29, len(CANCER[1]))[:, None] - np.arange(30)) ** 2) / 3) + 0.01
+    b = rng.poisson(A @ (1e5 * rng.gamma(0.7, size=30))).astype(float)
+    best = np.linalg.lstsq(A, b)[0]
+    for looseness in (3, 30):
+        ball = fw.L2Ball(float(looseness * np.linalg.norm(best)))
+        check(fw.minimize(fw.LeastSquares(A, b), ball), squares(A, b, best))
+
+
+def house_prices():
+    """Floor area, plot, year, latitude, longitude, rooms, a view, income, tax and a constant."""
+    rng = np.random.default_rng(0)
+    area, plot = rng.lognormal([[7.5], [9]], [[0.4], [1]], (2, 400))
+    year, view = rng.integers(1900, 2020, 400), rng.random(400) < 0.1
+    north, east, income = rng.normal([[47.5], [-122], [6e4]], [[0.1], [0.1], [2e4]], (3, 400))
+    rooms, tax = np.round(area / 600 + rng.normal(0, 0.5, 400)), rng.uniform(0, 0.05, 400)
+    A = np.c_[area, plot, year, north, east, rooms, view, income, tax, np.ones(400)]
+    return A, 200 * area + 500 * (year - 1900) + 2e5 * view + rng.normal(0, 5e4, 400)
+
+
+def test_opposite_vertices_of_a_loose_ball_do_not_stall_a_quadratic(dtype):
+    A, b = house_prices()
+    best = np.linalg.lstsq(A, b)[0]
+    for looseness in np.geomspace(1, 30, 24):
+        ball = fw.L1Ball(float(looseness * abs(best).sum()))
+        sol = fw.minimize(fw.Quadratic(A.T @ A, -b @ A), ball)
+        check(sol, squares(A, b, best) - b @ b / 2)
+
+
+@pytest.mark.usefixtures("both_paths")
+def test_opposite_vertices_do_not_stall_a_batch_that_shares_its_matrix(dtype):
+    A, b = house_prices()
+    best = np.linalg.lstsq(A, b)[0]
+    ball, shares = fw.L1Ball(float(abs(best).sum())), np.geomspace(1, 1 / 30, 128)
+    solve = jax.vmap(lambda c: fw.minimize(fw.Quadratic(A.T @ A, c), ball))
+    sol = solve(np.outer(shares, -b @ A).astype(dtype))
+    assert sol.converged.all()
+    minima = shares**2 * (squares(A, b, best) - b @ b / 2)
+    assert_allclose(sol.fun, minima, rtol=1e-3 if dtype == np.float32 else 1e-6)
+
+
+@pytest.mark.usefixtures("both_paths")
+def test_on_a_hull_the_noise_of_a_large_column_hides_no_slope(dtype):
+    A, b = CANCER[0][:400, :10], CANCER[0][:400, 23]
+    for seed, radius in itertools.product(range(6), (100.0, 400.0, 2000.0)):
+        points = np.random.default_rng(seed).normal(size=(40, 10))
+        x, weights = cp.Variable(10), cp.Variable(40, nonneg=True)
+        hull = [x == radius * weights @ points, cp.sum(weights) == 1]
+        cp.Problem(cp.Minimize(cp.norm(A @ x - b)), hull).solve(cp.CLARABEL)
+        sol = fw.minimize(fw.LeastSquares(A, b), fw.ConvexHull(radius * points))
+        check(sol, squares(A, b, x.value))
+        assert sol.steps <= 50  # steps that cannot see the small columns take thousands
+
+
+def test_a_logistic_loss_of_raw_columns_on_a_hull(dtype):
+    A, labels = CANCER[0][:400, :10], 2 * CANCER[1][:400] - 1
+    for seed in range(4):
+        points = 10 * np.random.default_rng(seed).normal(size=(40, 10))
+        x, weights = cp.Variable(10), cp.Variable(40, nonneg=True)
+        loss = cp.sum(cp.logistic(-cp.multiply(labels, A @ x))) / len(A)
+        hull = [x == weights @ points, cp.sum(weights) == 1]
+        minimum = cp.Problem(cp.Minimize(loss), hull).solve(cp.CLARABEL)
+        check(fw.minimize(fw.Logistic(A, labels), fw.ConvexHull(points)), minimum)
+
+
+@pytest.mark.usefixtures("both_paths")
+def test_the_constant_in_a_quadratic_excuses_no_poor_fit(dtype):
+    """Here |f| is 200,000 times the residual, so 1e-3 of it would allow any fit at all."""
+    A, b = synthetic_control()
+    sol = fw.minimize(fw.Quadratic(A.T @ A, -b @ A), fw.Simplex()).check()
+    assert squares(A, b, sol.x) <= 10974.9135 + 4 * np.finfo(dtype).eps * abs(sol.fun)
+
+
+def test_looking_at_a_run_is_not_taken_for_a_step_that_gained_nothing():
+    A, b = synthetic_control()
+    with jax.enable_x64(False):
+        problem = fw.Quadratic(A.T @ A, -b @ A), fw.Simplex()
+        *_, last = fw.iterate(*problem, every=1)
+        assert last.converged and squares(A, b, last.x) <= 10974.9135 + 5e-7 * abs(last.fun)
+        solver = fw.Solver(*problem, method=fw.FullyCorrective())
+        state = solver.init(np.eye(30)[0])
+        for _ in range(8):
+            state = solver.step(state)
+            assert solver.solution(state).converged == state.done
+        assert state.done
+
+
+def test_the_constant_in_a_likelihood_excuses_no_poor_fit(dtype):
+    A = synthetic_control()[0]
+    counts = A[:, [3, 20, 28]] @ [0.001, 0.3, 0.699]  # so the best fit is exact
+    sol = fw.minimize(fw.LinearModel(lambda m: jnp.sum(m - counts * jnp.log(m)), A), fw.Simplex())
+    fit = A @ np.asarray(sol.check().x, float)
+    assert_allclose(fit, counts, rtol=1e-4 if dtype == np.float32 else 1e-7)
+
+
+def test_a_variance_that_cancels_to_zero_converges(dtype):
+    """With more assets than days, some long-short portfolio has no variance at all."""
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        returns = 0.01 * (rng.normal(size=(20, 60)) + rng.normal(size=(20, 1)) * rng.random(60))
+        sol = fw.minimize(fw.Quadratic(np.cov(returns.T)), fw.CappedSimplex(1, 1, -1)).check()
+        x = np.asarray(sol.x, float)
+        assert np.var(returns @ x) <= np.finfo(dtype).eps * np.var(returns) * abs(x).sum() ** 2
 
 
 @pytest.mark.usefixtures("both_paths")

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -196,7 +195,7 @@ def test_an_array_that_another_program_has_compiled_in_is_read_anew(precision):
     assert evaluate(f, array, Plain(array)) == 8
 
 
-def test_the_methods_of_networks_follow_their_parameters():
+def test_the_methods_of_networks_follow_their_parameters(nnx):
     net = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
     for bias in (1.0, 2.0):
         net.bias[...] = jnp.full(1, bias, jnp.float32)

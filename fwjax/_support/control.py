@@ -37,7 +37,7 @@ def when(condition: Any, update: Callable[[T], T], value: T, differentiable: boo
             keep = select if differentiable else _select_in_batch
             return structure.unflatten(keep(condition, new, leaves))
 
-        return lax.cond(_any_in_batch(condition), updated, lambda old: old, value)
+        return lax.cond(any_in_batch(condition), updated, lambda old: old, value)
 
     return _with_stable_types(run, value, varying_axes(condition))
 
@@ -85,14 +85,14 @@ def _with_stable_types(run: Callable, value: T, axes: frozenset = frozenset()) -
 
 
 @custom_vmap
-def _any_in_batch(condition: Array) -> Array:
+def any_in_batch(condition: Array) -> Array:
     """`condition`; under `vmap`, whether it holds for any instance."""
     return condition
 
 
-@_any_in_batch.def_vmap
+@any_in_batch.def_vmap
 def _any_in_batch_rule(size: int, batched: list, condition: Array) -> tuple[Array, bool]:
-    return _any_in_batch(jnp.any(condition)), False
+    return any_in_batch(jnp.any(condition)), False
 
 
 @custom_vmap

@@ -96,7 +96,7 @@ class Store:
         raise NotImplementedError
 
     def best_point(self, active: ActiveSet, costs: Array, query: Query) -> tuple[Array, Array]:
-        """Without a numbering: the oracle's answer to flat `costs`, not stored; and its error."""
+        """The oracle's answer to flat `costs`, not stored; and its error."""
         raise NotImplementedError
 
     def point(self, active: ActiveSet) -> Array:

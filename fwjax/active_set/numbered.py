@@ -37,6 +37,10 @@ class NumberedStore(Store):
             active, scores, argmin(scores), jnp.zeros((), scores.dtype), jnp.bool_(True)
         )
 
+    def best_point(self, active: ActiveSet, costs: Array, query: Query) -> tuple[Array, Array]:
+        result = self.call_oracle(active, costs, query)
+        return self.point(self.at_vertex(active, result.vertex)), result.error
+
     def point(self, active: ActiveSet) -> Array:
         return self.numbering.combine(active.weights) if active.point is None else active.point
 

@@ -155,7 +155,9 @@ def _solution(traced: Traced, state: State) -> Solution:
     def certify(driver: Driver, request: Request, valid: Array, state: State) -> Solution:
         current = _up_to_date(driver, request, valid, state).state
         # A run that has ended was certified then. Any other ends here, after one more evaluation.
-        return run_to_solution(driver, current._replace(certify=jnp.bool_(True)), current.steps)
+        progress = select(current.status == RUNNING, current.progress.resumed(), current.progress)
+        current = current._replace(progress=progress, certify=jnp.bool_(True))
+        return run_to_solution(driver, current, current.steps)
 
     return traced.with_derivatives(traced.run(certify, state))
 

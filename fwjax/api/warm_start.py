@@ -60,7 +60,7 @@ def continued_state(
         lower_bound=previous.lower_bound,
         first_gap=memory.reference,
         round=Round(memory.threshold, previous.restarts),
-        progress=memory.progress,
+        progress=memory.progress.resumed(),
         steps=previous.steps,
         total_steps=memory.clock,
         oracle_calls=previous.oracle_calls,

@@ -87,6 +87,7 @@ class HullNumbering(Numbering):
     """One block, with a weight for each given point."""
 
     decomposes = False
+    mixes_coordinates = True
 
     def __init__(self, rows: Array) -> None:
         self.rows = rows

@@ -22,6 +22,8 @@ class Numbering:
     stores_point: bool = False
     # `decompose` finds weights for every feasible point, not only for vertices.
     decomposes: bool = True
+    # A vertex has several entries in one block, so the scores' rounding errors are not independent.
+    mixes_coordinates: bool = False
 
     # The length of an edge in each block, up to a common factor.
     edges: Array | float = 1.0

@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,8 +16,17 @@ from fwjax._support.arrays import as_vector
 from fwjax._support.control import loop
 from fwjax._support.module import Condition, PyTree, finite, non_negative, require
 from fwjax._support.numerics import argmin, dot, feasibility_tol, norm, safe_divide, unit_scale
+from fwjax.sets.algorithms.ordered_projection import (
+    Face,
+    block_sums,
+    project_ball,
+    project_permutahedron,
+    unsort,
+)
 from fwjax.sets.algorithms.vertex_search import Combination, permutations_of
 from fwjax.sets.array_set import ArraySet, full_like, joined
+from fwjax.sets.ordered_projector import OrderedProjector
+from fwjax.sets.projector import Projector
 
 
 class _Pooling(NamedTuple):
@@ -33,14 +41,12 @@ def _descending(values: Array) -> Array:
 
 def _unsort(values: Array, order: Array, like: Array) -> Array:
     """The array shaped like `like` whose entries, taken in `order`, are `values`."""
-    return jnp.zeros_like(values).at[order].set(values, unique_indices=True).reshape(like.shape)
+    return unsort(values, order).reshape(like.shape)
 
 
 def _pooled(values: Array, cuts: Array) -> Array:
     """`values` with each block replaced by its mean. A block ends at i where `cuts[i]` holds."""
-    block = jnp.cumsum(jnp.pad(cuts, (1, 0)), dtype=jnp.int32)
-    sums = jax.ops.segment_sum(jnp.stack([values, jnp.ones_like(values)], 1), block, len(values))
-    return sums[block, 0] / sums[block, 1]
+    return jnp.divide(*block_sums(cuts, values, jnp.ones_like(values)))
 
 
 class SortedWeightSet(ArraySet):
@@ -109,6 +115,15 @@ class Permutahedron(SortedWeightSet):
         cuts = loop(lambda pooling: pooling.changed, merge, start).cuts
         return _unsort(values - _pooled(values, cuts) + _pooled(weights, cuts), order, y)
 
+    def _projector(self, like: PyTree) -> Projector:
+        weights = self._ranked
+        # The blocks follow the multipliers, which x does not show. So begin with a single block.
+        return OrderedProjector(
+            self._project,
+            lambda y, steps, face: project_permutahedron(y, weights, steps, face),
+            lambda x: Face.of(jnp.zeros_like(x)),
+        )
+
     def _extreme_points(self, x: PyTree) -> Combination | None:
         return permutations_of(np.asarray(self._ranked), np.ravel(joined(x)[0]))
 
@@ -170,6 +185,14 @@ class OrderedWeightBall(SortedWeightSet):
         # This factor is 1 in exact arithmetic. It undoes the rounding error that a far y causes.
         x = x * safe_divide(self.radius, dot(weights, x))
         return jnp.where(inside, y, signs * _unsort(x, order, y))
+
+    def _projector(self, like: PyTree) -> Projector:
+        weights = self._ranked
+        return OrderedProjector(
+            self._project,
+            lambda y, steps, face: project_ball(y, self.radius, weights, steps, face),
+            lambda x: Face.of(abs(x)),
+        )
 
     def _diameter(self, like: Array) -> Array:
         counts = jnp.arange(1, like.size + 1, dtype=like.dtype)

@@ -240,6 +240,7 @@ class ProductNumbering(Numbering):
         self.shape = (self.blocks[-1].stop, max(part.shape[1] for part in parts))
         self.stores_point = any(part.stores_point for part in parts)
         self.decomposes = all(part.decomposes for part in parts)
+        self.mixes_coordinates = any(part.mixes_coordinates for part in parts)
         self.edges = jnp.concatenate([jnp.broadcast_to(p.edges, p.shape[:1]) for p in parts])
 
     def _cut(self, x: Array) -> list[tuple[Numbering, Array]]:

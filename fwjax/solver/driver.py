@@ -25,7 +25,7 @@ from fwjax.sets.base import Query
 from fwjax.solver.restarts import Plan
 from fwjax.solver.restoration import restore_feasibility
 from fwjax.solver.state import RUNNING, Evaluation, SolverState
-from fwjax.solver.stopping import Limits, status_of
+from fwjax.solver.stopping import Limits, status_of, step_tolerance
 from fwjax.solver.unbounded import falls_without_bound, reach_at
 
 MAX_DRIFT = 1000  # updates of the image, after which it is recomputed in any case
@@ -126,7 +126,9 @@ class Driver:
             problem=self._problem_at(state, evaluation.reach),
             iterate=state.iterate,
             loss_grad=evaluation.loss_grad,
-            tolerance=self.limits.tolerance(state.first_gap, abs(evaluation.value)),
+            tolerance=step_tolerance(
+                self.problem, self.plan.method, self.limits, state, evaluation
+            ),
             first_gap=state.first_gap,
             idle_steps=state.progress.idle,
             stepping=state.stepping,

@@ -13,16 +13,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import loop
-from fwjax._support.numerics import argmin, dot, epsilon, fused_reduce, pseudo_random, safe_divide
+from fwjax._support.numerics import argmin, dot, epsilon, fused_reduce, safe_divide
 from fwjax.active_set.base import ActiveSet, Store, one_hot
 from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.methods.view import Iterate
 from fwjax.problem import Problem
 from fwjax.sets.algorithms.tableau import Tableau, with_best_basis
-from fwjax.solver.noise import Noise, score_errors
+from fwjax.solver.noise import KEPT_SAMPLES, Noise, independent_scores, score_errors
 
 MAX_ITERATIONS = 200  # of conjugate gradients
 COLLINEAR = 16  # columns that are independent only to so many epsilons count as collinear
+LEAST_SLOPE = 1e-6  # in units of its error; so small a part may still lie along a flat direction
+SAMPLE_MARGIN = 2  # multiplies a sample of the gradient's error, which may be small by chance
 RELEASE = 10  # a vertex joins the face once its slope is so many times that left on the face
 
 
@@ -38,7 +40,7 @@ class _Coordinates(NamedTuple):
 def _coordinates(store: Store, active: ActiveSet, noise: Noise) -> _Coordinates:
     if isinstance(store, PolyhedralStore):
         return _reduced_coordinates(store, active, noise)
-    numbering = store.numbering
+    numbering = independent_scores(store)
     if numbering is None:
         non_zero = store.point(active) != 0
         return _Coordinates(lambda d: d, lambda g: g, noise.gradient_error, non_zero)
@@ -77,7 +79,7 @@ def _reduced_coordinates(store: PolyhedralStore, active: ActiveSet, noise: Noise
 
 class _Estimate(NamedTuple):
     decrease: Array  # in units of the target
-    computed_slope_is_next: Array
+    sample: Array  # the next to try; after the last comes the computed slope
     running: Array
 
 
@@ -91,22 +93,29 @@ def flat_decrease(
 ) -> Array:
     """The gain in f that rounding could hide, or a lower bound on it above `target`.
 
-    There are two estimates, and the larger counts. The first takes the slope to be a random vector
-    of the size of the errors. That is pessimistic, as most of the error lies in steep directions,
-    so it is skipped if `newton_tried`. The second takes the computed slope, in the entries that are
-    within their error. A buffer of atoms cannot tell the slope along the face, so it needs the part
-    of the gradient that is `unexplained` by a normal to the set.
+    The true slope is the computed one less its error, so the gain from each is estimated. The error
+    is represented by samples, which are skipped if `newton_tried`. Independent errors of the same
+    size would not do: the rounding of Ax moves the slopes of similar columns together, and so
+    hardly at all along a flat direction.
+
+    The computed slope is taken in the entries that are within their error. Where the face is not
+    known, as for a buffer of atoms or a hull, it is the part of the gradient that is `unexplained`
+    by a normal to the set.
     """
     model, coordinates = problem.model, _coordinates(problem.store, iterate.active, noise)
     hessian, computed = (
         model.hessian(iterate.image),
         noise.gradient if unexplained is None else unexplained,
     )
-    shares = pseudo_random(noise.gradient.size, noise.gradient.dtype) - 0.5
+    # A quadratic is flat only where its columns are collinear. Another f may be flat at x and still
+    # fall a long way, as a saturated logistic loss does.
+    may_be_collinear = model.facts.quadratic | newton_tried
+    flattest = may_be_collinear * (COLLINEAR * epsilon(target)) ** 2
 
     def estimate(last: _Estimate) -> _Estimate:
-        is_computed = last.computed_slope_is_next
-        gradient = jnp.where(is_computed, computed, shares * noise.gradient_error)
+        is_computed = last.sample == KEPT_SAMPLES
+        error = SAMPLE_MARGIN * noise.gradient_changes[last.sample % KEPT_SAMPLES]
+        gradient = jnp.where(is_computed, computed, error)
         slope = coordinates.slopes(gradient)
         is_within_error = (abs(slope) <= coordinates.errors) | (unexplained is not None)
         may_move = jnp.where(is_computed, is_within_error, coordinates.on_face)
@@ -119,10 +128,11 @@ def flat_decrease(
             product = units * coordinates.slopes(model.gradient(hessian.hvp(change) / target))
             return product, hessian.curvature(change) / target
 
-        gain = _newton_decrease(hvp, safe_divide(slope, errors), coordinates.on_face, is_computed)
-        return _Estimate(gain, jnp.bool_(True), (gain <= 1) & ~is_computed)
+        gain = _newton_decrease(hvp, safe_divide(slope, errors), coordinates.on_face, flattest)
+        return _Estimate(gain, last.sample + 1, (gain <= 1) & ~is_computed)
 
-    start = _Estimate(jnp.zeros_like(target), newton_tried, jnp.bool_(True))
+    first_sample = jnp.int32(KEPT_SAMPLES) * newton_tried
+    start = _Estimate(jnp.zeros_like(target), first_sample, jnp.bool_(True))
     return target * loop(lambda last: last.running, estimate, start).decrease
 
 
@@ -137,18 +147,16 @@ class _ConjugateGradients(NamedTuple):
     running: Array
 
 
-def _newton_decrease(hvp: Callable, slope: Array, free: Array, is_computed: Array) -> Array:
+def _newton_decrease(hvp: Callable, slope: Array, free: Array, flattest: Array) -> Array:
     """½ slopeᵀH⁻¹slope over the `free` coordinates, or a lower bound above 1.
 
     `hvp(d)` gives Hd and dᵀHd. The first steps remove the error in the steep directions, and so
     reveal the sign of the slope at the vertices off the face. Those that lead downhill become free.
 
-    A slope that `is_computed` may have only a tiny part along the flat directions, so the search
-    runs further for it. But it stops at a direction so flat that its curvature is the rounding
-    error of collinear data.
+    A direction whose curvature is below `flattest` times the largest is put down to the rounding
+    error of collinear data, and ends the search on its face.
     """
-    least_squared_slope = jnp.where(is_computed, 1e-12, 1e-4)
-    flattest = (COLLINEAR * epsilon(slope)) ** 2
+    least_squared_slope = LEAST_SLOPE**2
 
     def with_next_direction(last: _ConjugateGradients, is_stuck: Array) -> _ConjugateGradients:
         downhill = ~last.free & (last.slope < 0)
@@ -172,7 +180,7 @@ def _newton_decrease(hvp: Callable, slope: Array, free: Array, is_computed: Arra
     def iteration(last: _ConjugateGradients) -> _ConjugateGradients:
         product, curvature = hvp(last.direction)
         unit_curvature = curvature / fused_reduce(sums=(last.direction**2,))[0]
-        is_collinear = is_computed & (unit_curvature < flattest * last.largest_curvature)
+        is_collinear = unit_curvature < flattest * last.largest_curvature
         size = jnp.where(is_collinear, 0, safe_divide(last.squared_slope, curvature, jnp.inf))
         moved = last._replace(
             slope=last.slope - size * product,

@@ -10,51 +10,83 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import loop, when
-from fwjax._support.numerics import (
-    dot,
-    fused_reduce,
-    safe_divide,
-    unit_scale,
-)
+from fwjax._support.control import loop, select, when
+from fwjax._support.numerics import dot, fused_reduce, safe_divide, unit_scale
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.polyhedral import PolyhedralStore
+from fwjax.objectives.images import Image
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
 from fwjax.sets.numbering import Numbering
+from fwjax.solver.cancellation import cancellation_at
+from fwjax.solver.face_normal import nearest_normal
 from fwjax.solver.flat_directions import flat_decrease
-from fwjax.solver.noise import PERTURBATION, Noise, sampled_noise, score_errors
+from fwjax.solver.noise import (
+    Noise,
+    independent_scores,
+    sampled_noise,
+    score_errors,
+    with_error_of_weights,
+)
 from fwjax.solver.state import SolverState
 
 MAX_ORACLE_CALLS = 64  # in the search for a gradient that has a small gap
+MAX_FINAL_ORACLE_CALLS = 512  # in the last such search, after which the run would end as stalled
 
 
-def is_optimal_to_rounding(
-    problem: Problem, state: SolverState, target: Array, newton_stalled: Array
-) -> tuple[Array, Array]:
-    """Whether only rounding keeps the gap above `target`; and the oracle calls that this took.
+class RoundingEvidence(NamedTuple):
+    is_optimal: Array  # only rounding keeps the gap above the target
+    is_inconclusive: Array  # f is too inaccurate to judge x
+    oracle_calls: Array  # that it took to find out
 
-    Two things must hold. Some gradient within rounding error of ∇f(x) has a gap below the target.
-    And a true slope as small as that error cannot lower f by more than the target, as it could
-    along a direction in which f is nearly flat.
+
+def rounding_evidence(
+    problem: Problem,
+    state: SolverState,
+    to_vertex: Image,
+    target: Array,
+    newton_stalled: Array,
+    judge_gap: Array,
+) -> RoundingEvidence:
+    """Whether f can judge x and, with `judge_gap`, if only rounding keeps the gap above `target`.
+
+    Unless the value of f settles that, two things must hold. Some gradient within rounding error of
+    ∇f(x) has a gap below the target. And a true slope as small as that error cannot lower f by more
+    than the target, as it could along a direction in which f is nearly flat.
     """
+    noise = sampled_noise(problem.model, problem.store.point(state.iterate.active))
+    cancellation = cancellation_at(problem, state, noise, to_vertex, target)
+    is_zero = abs(state.value) <= cancellation.least_value
+    target = jnp.where(is_zero, jnp.maximum(target, cancellation.least_value), target)
+    is_optimal, oracle_calls = when(
+        judge_gap & ~cancellation.is_minimum & ~cancellation.is_inconclusive,
+        lambda _: _is_optimal_within(problem, state, noise, target, is_zero, newton_stalled),
+        (judge_gap & cancellation.is_minimum, jnp.int32(0)),
+    )
+    return RoundingEvidence(is_optimal, cancellation.is_inconclusive, oracle_calls)
+
+
+def _is_optimal_within(
+    problem: Problem,
+    state: SolverState,
+    noise: Noise,
+    target: Array,
+    is_zero: Array,
+    newton_stalled: Array,
+) -> tuple[Array, Array]:
+    """Whether the gap, and the gain that `noise` could hide, are below `target`; and the calls."""
     model, store, active = problem.model, problem.store, state.iterate.active
-    x = store.point(active)
-    noise = sampled_noise(model, x)
-    # Where the terms of Ax cancel, the last digits of x matter far more than those of the image. f
-    # may then be zero but for rounding. Its error is scaled down to a perturbation of two epsilons.
-    least_value = noise.value_error * (2 / PERTURBATION) ** 2
-    is_zero = abs(state.value) <= least_value
-    target = jnp.where(is_zero, jnp.maximum(target, least_value), target)
-    unexplained = None
+    x, numbering, unexplained = store.point(active), independent_scores(store), None
     if isinstance(store, PolyhedralStore):
         errors, slopes = abs(store.slopes(noise.gradient_error)), store.slopes(noise.gradient)
         gap, calls = store.form.least_gap(store.position(x), slopes, errors), jnp.int32(1)
-    elif store.numbering is None:
-        found = _least_gap_by_oracle(problem, state, noise, target)
+    elif numbering is None:
+        noise, first = _start_of_search(problem, active, noise, target, is_zero)
+        max_calls = jnp.where(newton_stalled, MAX_FINAL_ORACLE_CALLS, MAX_ORACLE_CALLS)
+        found = _least_gap_by_oracle(problem, state, noise, first, target, max_calls)
         gap, calls, unexplained = found.gap, found.oracle_calls, noise.gradient - found.gradient
     else:
-        gap, calls = _least_gap_by_scores(store.numbering, active, noise), jnp.int32(0)
+        gap, calls = _least_gap_by_scores(numbering, active, noise), jnp.int32(0)
     # However flat f is, this is the most that moving x by its own size could gain.
     hidden_decrease = jnp.where(is_zero, 0, dot(noise.gradient_error, abs(x)))
     if model.facts.has_hessian:
@@ -63,7 +95,7 @@ def is_optimal_to_rounding(
         # On bounds and rows a stall shows that only for a quadratic. Another f may have stopped the
         # one line search of each step at what is a kink, to the precision of x.
         is_polyhedral = isinstance(store, PolyhedralStore)
-        is_evidence = model.facts.quadratic if is_polyhedral else store.numbering is not None
+        is_evidence = model.facts.quadratic if is_polyhedral else numbering is not None
         tried = newton_stalled & is_evidence & (noise.value_error <= 4 * target)
         hidden_decrease = when(
             (gap <= target) & (hidden_decrease > target),
@@ -81,6 +113,24 @@ def _least_gap_by_scores(numbering: Numbering, active: ActiveSet, noise: Noise) 
     return fused_reduce(sums=(active.weights * excess,))[0]
 
 
+def _start_of_search(
+    problem: Problem, active: ActiveSet, noise: Noise, target: Array, is_zero: Array
+) -> tuple[Noise, Array]:
+    """The errors within which `_least_gap_by_oracle` searches, and the gradient it tries first."""
+    model, store = problem.model, problem.store
+    # Inside the set the right gradient is zero, so begin with zero where the errors allow it.
+    first = jnp.where(abs(noise.gradient) <= noise.gradient_error, 0, noise.gradient)
+    if store.numbering is None or store.shape[0] > 1 or not model.facts.has_hessian:
+        return noise, first
+    # On a single hull the face is known, and so are its normals.
+    x = store.point(active)
+    wider = with_error_of_weights(noise, model, store.numbering, active.weights, x)
+    normal = nearest_normal(store.numbering, active.weights[0], wider, target)
+    # `flat_decrease` accounts for the wider errors, but is skipped if f is about zero. That is safe
+    # only for a built-in loss, which cannot fall below zero.
+    return select(~is_zero | model.facts.convex, (wider, normal), (noise, first))
+
+
 class _GradientSearch(NamedTuple):
     gradient: Array  # the next to try, or the last once the search has ended
     gap: Array  # of the last one
@@ -89,9 +139,14 @@ class _GradientSearch(NamedTuple):
 
 
 def _least_gap_by_oracle(
-    problem: Problem, state: SolverState, noise: Noise, target: Array
+    problem: Problem,
+    state: SolverState,
+    noise: Noise,
+    first: Array,
+    target: Array,
+    max_calls: Array,
 ) -> _GradientSearch:
-    """Search within the errors for a gradient g whose gap is below `target`.
+    """Search within the errors for a gradient g whose gap is below `target`, from `first`.
 
     That is a system of linear inequalities, ⟨g, x − v⟩ ≤ 0 for all v, of which the oracle finds the
     most violated. See Motzkin and Schoenberg, "The Relaxation Method for Linear Inequalities".
@@ -117,10 +172,9 @@ def _least_gap_by_oracle(
         if store.may_miss_faces:  # the oracle's error is then rounding, which no search removes
             is_hopeless |= oracle_error > target
         calls = search.oracle_calls + 1
-        running = (gap > target) & ~is_hopeless & (calls < MAX_ORACLE_CALLS)
+        running = (gap > target) & ~is_hopeless & (calls < max_calls)
         return _GradientSearch(jnp.where(running, relaxed, search.gradient), gap, calls, running)
 
-    # Inside the set the right gradient is zero, so begin with zero in every entry that allows it.
-    first = jnp.where(abs(gradient) <= errors, 0, gradient)
+    first = jnp.clip(first, lowest, gradient + errors)
     start = _GradientSearch(first, jnp.full_like(target, jnp.inf), jnp.int32(0), jnp.bool_(True))
     return loop(lambda search: search.running, relax, start)

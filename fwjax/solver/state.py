@@ -38,6 +38,10 @@ class Progress(Record):
             jnp.where(improved, 0, self.stuck),
         )
 
+    def resumed(self) -> "Progress":
+        """Before the last iterate is evaluated again, which must not look like a failed step."""
+        return self._replace(value=jnp.where(self.idle == 0, jnp.inf, self.value))
+
     def after_step(self, size: Array) -> "Progress":
         """`size` is NaN if no step was taken."""
         return self._replace(stuck=jnp.where(size > 0, 0, self.stuck + (size == 0)))

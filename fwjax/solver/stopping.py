@@ -9,6 +9,9 @@ the rule uses the least that the certificate allows. In two cases no gap can mee
 and other evidence takes its place: the minimum is zero (`zero_minimum.py`), or the gap is only the
 rounding error of the gradient (`rounding.py`). And a caller who asks for a rough answer to a
 well-scaled problem gets it from the first gap alone.
+
+A constant in f inflates |min f|, and so could excuse a poor x. So where f may hold one, the default
+method goes on until the gap is as small beside |⟨∇f(x), x⟩|, or a step no longer lowers f.
 """
 
 import enum
@@ -19,13 +22,14 @@ from jax import Array
 
 from fwjax._support.control import when
 from fwjax._support.module import Record, static
-from fwjax._support.numerics import epsilon, finite_or_zero
+from fwjax._support.numerics import dot, epsilon, finite_or_zero
 from fwjax.methods.base import Method
 from fwjax.methods.view import direction_of
+from fwjax.objectives.images import loss_input
 from fwjax.objectives.models import Model
 from fwjax.problem import Problem
 from fwjax.solver.restarts import Plan
-from fwjax.solver.rounding import is_optimal_to_rounding
+from fwjax.solver.rounding import RoundingEvidence, rounding_evidence
 from fwjax.solver.state import MAX_STALL_COUNT, RUNNING, Evaluation, Progress, SolverState
 from fwjax.solver.zero_minimum import is_about_zero, zero_level
 
@@ -68,6 +72,30 @@ class Limits(Record):
         return self.atol + self.rtol * jnp.minimum(first_gap, VALUE_TOLERANCE * size_of_minimum)
 
 
+def step_tolerance(
+    problem: Problem, method: Method, limits: Limits, state: SolverState, evaluation: Evaluation
+) -> Array:
+    """The gap that the next step should aim for."""
+    usual = limits.tolerance(state.first_gap, abs(evaluation.value))
+    stricter = jnp.minimum(usual, _slope_tolerance(problem, method, limits, state, evaluation))
+    # The slope along x says nothing at a cold start, which is often the origin.
+    return jnp.where((state.total_steps == 0) & (evaluation.gap > usual), usual, stricter)
+
+
+def _slope_tolerance(
+    problem: Problem, method: Method, limits: Limits, state: SolverState, evaluation: Evaluation
+) -> Array | float:
+    """The tolerance with |⟨∇f(x), x⟩| in place of |min f|, as no constant in f changes that.
+
+    It is infinite for a built-in loss, which holds no constant, and for a first-order method, whose
+    steps may gain next to nothing far from the minimum.
+    """
+    if problem.model.facts.convex or not method._takes_newton_steps:
+        return jnp.inf
+    slope = dot(evaluation.loss_grad, loss_input(state.iterate.image))
+    return limits.tolerance(state.first_gap, abs(slope))
+
+
 class _Convergence(NamedTuple):
     converged: Array
     stalled: Array
@@ -99,9 +127,8 @@ def status_of(
 def _convergence(
     problem: Problem, method: Method, limits: Limits, state: SolverState, evaluation: Evaluation
 ) -> _Convergence:
-    # min f lies between value − gap and value, so it is at least this far from zero.
-    size_of_minimum = jnp.maximum(jnp.maximum(state.value - state.gap, -state.value), 0)
-    converged = state.gap <= limits.tolerance(state.first_gap, size_of_minimum)
+    converged = _is_small_beside_minimum(limits, state)
+    converged &= state.gap <= _slope_tolerance(problem, method, limits, state, evaluation)
     stall_count = jnp.where(
         state.check_rounding, state.progress.stall_count(method, state.steps), 0
     )
@@ -115,6 +142,12 @@ def _convergence(
     )
 
 
+def _is_small_beside_minimum(limits: Limits, state: SolverState) -> Array:
+    # min f lies between value − gap and value, so it is at least this far from zero.
+    size_of_minimum = jnp.maximum(jnp.maximum(state.value - state.gap, -state.value), 0)
+    return state.gap <= limits.tolerance(state.first_gap, size_of_minimum)
+
+
 def _by_other_evidence(
     problem: Problem,
     method: Method,
@@ -123,7 +156,7 @@ def _by_other_evidence(
     evaluation: Evaluation,
     stall_count: Array,
 ) -> _Convergence:
-    """Decide on a run whose gap is not small beside |min f|."""
+    """Decide on a run whose gap is not small beside |min f|, or beside |⟨∇f(x), x⟩|."""
     model, iterate, value, gap = problem.model, state.iterate, state.value, state.gap
     gaps, stalled = evaluation.gaps, stall_count >= MAX_STALL_COUNT
     to_vertex = direction_of(problem, iterate, gaps.toward, gaps.away, True, False).change
@@ -145,12 +178,21 @@ def _by_other_evidence(
     # The estimates of rounding error are rough, so they get only half of the tolerance.
     target = jnp.maximum(VALUE_TOLERANCE / 2 * rtol * abs(value), level)
     newton_stalled = stalled & method._takes_newton_steps
-    is_optimal, oracle_calls = when(
-        state.stepping & gap_stopped_falling & ~is_zero & (gap > target),
-        lambda _: is_optimal_to_rounding(problem, state, target, newton_stalled),
-        (jnp.bool_(False), jnp.int32(0)),
+    is_proven = _is_small_beside_minimum(limits, state)
+    judge_gap = gap_stopped_falling & ~is_zero & (gap > target)
+    # Terms that cancel can bring f near zero by chance. Those of a built-in loss have one sign.
+    may_be_chance = is_zero & (not model.facts.convex)
+    is_optimal, is_inconclusive, oracle_calls = when(
+        state.stepping & ~is_proven & (judge_gap | may_be_chance),
+        lambda _: rounding_evidence(problem, state, to_vertex, target, newton_stalled, judge_gap),
+        RoundingEvidence(jnp.bool_(False), jnp.bool_(False), jnp.int32(0)),
     )
-    accurate = is_zero | is_optimal | (gap_stopped_falling & (gap <= target))
+    is_zero &= ~is_inconclusive
+    accurate_beside_value = is_proven | is_optimal | (gap_stopped_falling & (gap <= target))
+    # That comes too early if f is mostly a constant, so one of these must hold as well.
+    small_beside_slope = gap <= _slope_tolerance(problem, method, limits, state, evaluation)
+    value_stopped_falling = stalled | (jnp.minimum(evaluation.decrease, gap) <= level)
+    accurate = is_zero | (accurate_beside_value & (small_beside_slope | value_stopped_falling))
     if limits.has_own_rtol:
         wants_rough_answer = (
             state.stepping & gap_fell_by_rtol & ~accurate & (limits.rtol > ROUGH * usual_rtol)

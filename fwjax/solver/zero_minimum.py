@@ -4,6 +4,8 @@ The scale is then taken from x: f counts as zero if it is smaller than what a re
 by about rtol would add to it. For least squares that means ‖Ax − b‖ ≤ √2 · rtol · ‖Ax‖.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +17,29 @@ from fwjax.problem import Problem
 from fwjax.solver.state import SolverState
 
 LOOSE_RTOL = 1e-4  # beyond this the change of x grows only as √rtol, and so the level as rtol
+
+
+class Origin(NamedTuple):
+    value: Array  # f(0), or NaN if that is not known
+    is_stationary: Array  # ∇f(0) = 0, so a convex f is nowhere lower, even outside the set
+
+
+def evaluate_origin(problem: Problem, wanted: Array, like: Array) -> Origin:
+    """f at the origin if that is `wanted`, unless it is outside the set and f may be undefined."""
+    is_feasible = problem.domain._atoms().is_feasible(problem.layout.zeros())
+    if is_feasible is not None and not problem.model.facts.defined_everywhere:
+        wanted &= is_feasible
+
+    def evaluate(_: Origin) -> Origin:
+        value, loss_grad = problem.model.evaluate(problem.zero_image())
+        return Origin(value, jnp.all(loss_grad == 0))
+
+    return when(wanted, evaluate, Origin(jnp.full_like(like, jnp.nan), jnp.bool_(False)))
+
+
+def acceptable_error(scale: Array) -> Array:
+    """The largest rounding error in f that still leaves half of the digits of `scale`."""
+    return jnp.sqrt(epsilon(scale)) * abs(scale)
 
 
 def zero_level(
@@ -31,7 +56,7 @@ def zero_level(
     # Add the rounding error of f. For a sum of squares, the first term is the size of the residual
     # times the rounding error of the image.
     level += jnp.sqrt(2 * abs(value)) * jnp.sqrt(level) * (2 * epsilon(value) / relative_change)
-    level += 2 * value_error(image, value, loss_grad)
+    error = 2 * value_error(image, value, loss_grad)
 
     # A relative change of x = 0 is zero. So if the origin is the minimiser, the first gap is the
     # scale.
@@ -39,14 +64,12 @@ def zero_level(
     if may_be_origin is None:  # the set cannot tell, so x must have come very close
         here, far = (jnp.max(abs(loss_input(part))) for part in (image, to_vertex))
         may_be_origin = here <= 100 * relative_change * far
-    origin_is_optimal = when(
-        may_be_origin,
-        lambda _: jnp.all(model.evaluate(problem.zero_image())[1] == 0),
-        may_be_origin,
-    )
-    return jnp.where(
-        origin_is_optimal, jnp.maximum(level, relative_change**2 * state.first_gap), level
-    )
+    origin = evaluate_origin(problem, may_be_origin | (abs(value) < level + error), value)
+    # A needlessly large x must not excuse a poor f by its rounding, so f(0) bounds what counts.
+    bound = acceptable_error(origin.value)
+    level += jnp.where(bound > 0, jnp.minimum(error, bound), error)
+    origin_level = relative_change**2 * state.first_gap
+    return jnp.where(may_be_origin & origin.is_stationary, jnp.maximum(level, origin_level), level)
 
 
 def is_about_zero(model: Model, state: SolverState, to_vertex: Image, level: Array) -> Array:

@@ -10,7 +10,8 @@ from fwjax._support.control import loop, when
 from fwjax._support.numerics import epsilon, finite_or_zero, safe_divide
 from fwjax.active_set.base import ActiveSet, one_hot
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
-from fwjax.methods.corrective.subproblems import Subproblem
+from fwjax.methods.corrective.ridge import minimise_with_ridge
+from fwjax.methods.corrective.subproblems import KnownGram, Subproblem, WithGram
 from fwjax.methods.gaps import Gaps
 from fwjax.methods.view import View
 from fwjax.objectives.images import Image, along, loss_input
@@ -28,7 +29,7 @@ class Correction(NamedTuple):
     image: Image
     size: Array  # the largest step so far
     rule_memory: Array
-    newton_rejected: Array  # the last Newton step failed, so the next step is a pairwise one
+    newton_rejected: Array  # the last Newton step failed, so the next is a more cautious one
     within_budget: Array  # the last Newton solve ended before it ran out of products
 
 
@@ -65,7 +66,7 @@ def correct(
     if model.facts.quadratic:
         known = when(is_stale, lambda _: _finite_hessian(subproblem, start), known)
         assert known is not None
-        return _quadratic_step(subproblem, known.entries, view.value, start, gaps, tolerance), known
+        return _quadratic_step(subproblem, known.entries, view, start, gaps, tolerance), known
 
     def step(
         point: Correction, hessian: KnownHessian | None, value: Array, gaps: Gaps
@@ -132,16 +133,29 @@ def correct(
 def _quadratic_step(
     subproblem: Subproblem,
     hessian: Array,
-    value: Array,
+    view: View,
     start: Correction,
     gaps: Gaps,
     tolerance: InnerTolerance,
 ) -> Correction:
     """A quadratic is its own Newton model, so one whole step solves the subproblem."""
-    model = subproblem.model
-    shift, within_budget = subproblem.newton_shift(
-        hessian, start.active, start.image, gaps, tolerance
-    )
+    model, value = subproblem.model, view.value
+    # A hull and a buffer of atoms have other remedies, in `square_root.py` and `buffered.py`.
+    numbering = view.problem.store.numbering
+    if isinstance(subproblem, WithGram) and numbering and not numbering.mixes_coordinates:
+        shift = minimise_with_ridge(
+            hessian,
+            start.active.weights[0],
+            gaps.scores[0],
+            tolerance,
+            needs_ridge=start.newton_rejected & view.stepping,
+            may_be_shared=isinstance(subproblem, KnownGram),
+        )[None]
+        within_budget = jnp.bool_(True)
+    else:
+        shift, within_budget = subproblem.newton_shift(
+            hessian, start.active, start.image, gaps, tolerance
+        )
     shift = finite_or_zero(shift)
 
     def moved_by(size: Array) -> Correction:
@@ -151,12 +165,18 @@ def _quadratic_step(
 
     def with_exact_search(_: Correction) -> Correction:
         curvature = model.hessian(start.image).curvature(subproblem.change(start.active, shift))
-        return moved_by(jnp.clip(safe_divide(-jnp.sum(shift * gaps.scores), curvature), 0, 1))
+        # The shift sums to zero only up to rounding, and one large column can raise all the scores
+        # far above their differences. So they are measured from their mean.
+        mean = jnp.sum(gaps.weights * gaps.scores, axis=1, keepdims=True)
+        slope = jnp.sum(shift * (gaps.scores - mean))
+        return moved_by(jnp.clip(safe_divide(-slope, curvature), 0, 1))
 
     # Rounding can hide the curvature of an ill-conditioned f, and the whole step then overshoots.
     whole = moved_by(jnp.ones_like(value))
     overshot = model.evaluate(whole.image)[0] > value
-    return when(overshot, with_exact_search, whole)._replace(within_budget=within_budget)
+    end = when(overshot, with_exact_search, whole)
+    rejected = end.size < SHORTEST_NEWTON_STEP
+    return end._replace(newton_rejected=rejected, within_budget=within_budget)
 
 
 def _pairwise_shift(gaps: Gaps) -> Array:

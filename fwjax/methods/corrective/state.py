@@ -11,7 +11,8 @@ from fwjax.methods.corrective.cached import Cache
 class CorrectiveState(NamedTuple):
     """A stored solution holds the flags as the bits of one number, and drops the cache."""
 
-    newton_rejected: Array  # the line search refused the last Newton step, so the next is pairwise
+    # The line search refused the last Newton step, so the next is pairwise, or has a ridge.
+    newton_rejected: Array
     # A matrix-free Newton solve has once run out of products, or failed in float32. From then on
     # the Gram matrix is preferred, and products use the data as it is.
     exceeded_budget: Array

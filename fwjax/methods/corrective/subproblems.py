@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import when
-from fwjax._support.numerics import argmin, dot, norm
+from fwjax._support.numerics import argmin, dot, epsilon, norm
 from fwjax._support.sparse import SparseMatrix
 from fwjax.active_set.base import ActiveSet, shifted
 from fwjax.active_set.numbered import NumberedStore
@@ -16,6 +16,7 @@ from fwjax.methods.corrective.constraints import Simplices
 from fwjax.methods.corrective.gram import minimise_with_gram
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.matrix_free import minimise_matrix_free
+from fwjax.methods.corrective.square_root import minimise_with_root, square_root
 from fwjax.methods.gaps import Gaps
 from fwjax.objectives.images import Image, along, loss_input
 from fwjax.objectives.matrices import Dense
@@ -25,6 +26,7 @@ from fwjax.problem import Problem
 
 MAX_PRODUCTS = 500  # with the Hessian, for one Newton step
 MAX_SHARED = 2**24  # entries of the data, which `gram_of_vertices` copies
+GRAM_MARGIN = 64  # a curvature must be so many times its rounding error to be trusted
 FLOAT32_REDUCTION = 1e-5  # a Newton solve with float32 data can reduce the gap to this share
 MAX_FLOAT32_ERROR = 1e-4  # its step is used only if the step's image is this accurate
 
@@ -108,6 +110,28 @@ class DenseColumns(WithGram):
         # Shifts sum to zero, so the atoms may be measured from x. That keeps the digits of atoms
         # that lie close together but far from the origin.
         return self.model.hessian(image).gram(jax.tree.map(jnp.subtract, self.images, image))
+
+
+class MixedColumns(DenseColumns):
+    """A working set whose images each mix all columns of the data, as those of a hull do."""
+
+    def newton_shift(
+        self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, tolerance: InnerTolerance
+    ) -> tuple[Array, Array]:
+        shift, within_budget = super().newton_shift(hessian, active, image, gaps, tolerance)
+        exact = self.model.hessian(image)
+        # The Gram matrix was of no use if its rounding error is a large part of the curvature.
+        error = epsilon(shift) * dot(abs(jnp.diagonal(hessian)), shift[0] ** 2)
+        is_lost = ~(exact.curvature(self.change(active, shift)) > GRAM_MARGIN * error)
+        is_lost &= tolerance.required < jnp.inf  # it is infinite once a run has ended
+
+        def from_square_root(shift: Array) -> Array:
+            root = square_root(exact, jax.tree.map(jnp.subtract, self.images, image), hessian)
+            wanted = jnp.where(is_lost, tolerance.required, jnp.inf)
+            better = minimise_with_root(root, active.weights[0], gaps.scores[0], wanted)
+            return jnp.where(jnp.isfinite(better).all(), better[None], shift)
+
+        return when(is_lost, from_square_root, shift), within_budget
 
 
 class SparseColumns(Subproblem):

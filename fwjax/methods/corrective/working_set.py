@@ -13,7 +13,12 @@ from jax import Array, lax
 from fwjax._support.numerics import safe_divide
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.numbered import NumberedStore
-from fwjax.methods.corrective.subproblems import DenseColumns, SparseColumns, Subproblem
+from fwjax.methods.corrective.subproblems import (
+    DenseColumns,
+    MixedColumns,
+    SparseColumns,
+    Subproblem,
+)
 from fwjax.methods.gaps import Gaps
 from fwjax.methods.view import View
 from fwjax.objectives.images import Image
@@ -113,7 +118,10 @@ class WorkingSet:
         if data is None or numbering is None:
             images = self.problem.store.images(model, active, index)
             has_origin = numbering is not None and numbering.has_origin
-            return DenseColumns(model, images, has_origin, center_image)
+            is_mixed = numbering is not None and numbering.mixes_coordinates
+            return (MixedColumns if is_mixed else DenseColumns)(
+                model, images, has_origin, center_image
+            )
         columns = data.packed_columns(*numbering.axes(index), self._max_entries(data))
         return SparseColumns(model, columns, center_image)
 

@@ -51,6 +51,18 @@ def test_steps_visit_the_iterates_of_minimize(domain, method):
     chex.assert_trees_all_close((end.x, end.gap), (sol.x, sol.gap), atol=1e-10)
 
 
+def test_the_last_digit_of_the_data_does_not_change_the_path_of_the_default_method():
+    """`Solver` and `minimize` are different programs, so each may round in its own way."""
+
+    def values(b):
+        fun, domain = fw.PowerLoss(A, b, 1.5), fw.CappedSimplex(1.0, 0.2)
+        return fw.minimize(fun, domain, X0, max_steps=24, history=25).history.trimmed().fun[:4]
+
+    for seed in range(20):
+        target = np.random.default_rng(seed).normal(size=len(b))
+        assert_allclose(values(np.nextafter(target, np.inf)), values(target), rtol=1e-12)
+
+
 def test_a_round_cuts_the_strong_gap_and_takes_no_step_more():
     solver = fw.Solver(OBJECTIVE, BALL)
     start = solver.init(X0)

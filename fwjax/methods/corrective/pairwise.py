@@ -81,6 +81,10 @@ def _steps(
         shift = jnp.where(indices == s, shift_of_s, jnp.where(indices == v, risen, shift))
         # Subtracting the least slope keeps the digits in which the slopes differ.
         slopes = slopes - slopes[v] + size * (matrix[v] - matrix[s])
+        # An exact step levels the pair's slopes. Left to rounding, that tie would choose the next
+        # pair, and programs that round differently would take different paths.
+        is_level = ((indices == v) | (indices == s)) & (size < limit)
+        slopes = jnp.where(is_level, size * (matrix[v, v] - matrix[s, v]), slopes)
         return state_at(Point(shift, slopes), state.steps + 1, state.expected_gap)
 
     end = loop(lambda state: state.running, step, state_at(start, jnp.int32(0), tolerance.required))

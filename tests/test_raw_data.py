@@ -35,8 +35,8 @@ def padded(A, b):
     return fw.LeastSquares(np.pad(A, ((0, extra), (0, 0))), np.pad(b, (0, extra)))
 
 
-def synthetic_control():
-    rng = np.random.default_rng(0)
+def synthetic_control(seed=0):
+    rng = np.random.default_rng(seed)
     trends = np.cumsum(0.01 * rng.normal(size=(40, 3)), 0)
     levels = 1 + trends @ rng.uniform(0, 1, (3, 30)) + 0.003 * rng.normal(size=(40, 30))
     target = 1 + trends @ [0.4, 0.5, 0.6] + 0.003 * rng.normal(size=40)
@@ -218,6 +218,26 @@ def test_a_minimum_of_zero(dtype):
     sol = fw.minimize(padded(A, A @ weights), fw.Simplex()).check()
     rtol = 1e-5 if dtype == np.float32 else 1e-8
     assert np.linalg.norm(A @ (sol.x - weights)) <= 2 * rtol * np.linalg.norm(A @ weights)
+
+
+def pseudo_huber_loss(fit, b):
+    residual = (fit - b) / 100
+    return jnp.sum(residual**2 / (1 + jnp.sqrt(1 + residual**2)))
+
+
+def pseudo_huber(A, b):
+    return fw.LinearModel(pseudo_huber_loss, A, b)
+
+
+@pytest.mark.parametrize("objective", [padded, pseudo_huber])
+def test_exact_fits_converge_however_the_gram_matrix_rounds(objective):
+    """These columns are so alike that in float32 a tenth of their Gram matrices mislead."""
+    for seed in range(100):
+        rng, A, weights = np.random.default_rng(seed), synthetic_control(seed)[0], np.zeros(30)
+        weights[rng.choice(30, 3, replace=False)] = rng.dirichlet(np.ones(3))
+        with jax.enable_x64(False):
+            x = np.asarray(fw.minimize(objective(A, A @ weights), fw.Simplex()).check().x)
+        assert np.linalg.norm(A @ (x - weights)) <= 2e-5 * np.linalg.norm(A @ weights)
 
 
 def mixture_loss(x, densities):

@@ -19,7 +19,8 @@ On atoms and on bounds, a Newton step minimises a quadratic under `constraints` 
 - Given only products with the Hessian, `matrix_free` does so.
 - Given the whole Hessian, cheap steps find the face and Cholesky's method solves on it. That is
   `reduced_gradient`, or `gram` for a single simplex. With one row the cheap steps are `pairwise`.
-- Where rounding spoils that matrix, `ridge` adds to it, or on a hull `square_root` refines it.
+- Where rounding spoils that matrix, `square_root` refines it. If the matrix is shared, or the
+  origin is among the atoms, `ridge` adds to it instead.
 - `dense_program` lets another method go first: `interior_point` on an accelerator, and on a CPU
   `block_pivoting` for a large batch of tiny problems.
 """

@@ -11,7 +11,7 @@ from fwjax._support.numerics import epsilon, finite_or_zero, safe_divide
 from fwjax.active_set.base import ActiveSet, one_hot
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.ridge import minimise_with_ridge
-from fwjax.methods.corrective.subproblems import KnownGram, Subproblem, WithGram
+from fwjax.methods.corrective.subproblems import KnownGram, RefinedColumns, Subproblem, WithGram
 from fwjax.methods.gaps import Gaps
 from fwjax.methods.view import View
 from fwjax.objectives.images import Image, along, loss_input
@@ -140,9 +140,9 @@ def _quadratic_step(
 ) -> Correction:
     """A quadratic is its own Newton model, so one whole step solves the subproblem."""
     model, value = subproblem.model, view.value
-    # A hull and a buffer of atoms have other remedies, in `square_root.py` and `buffered.py`.
-    numbering = view.problem.store.numbering
-    if isinstance(subproblem, WithGram) and numbering and not numbering.mixes_coordinates:
+    # Refined columns and a buffer of atoms have other remedies: `square_root.py`, `buffered.py`.
+    has_gram = isinstance(subproblem, WithGram) and not isinstance(subproblem, RefinedColumns)
+    if has_gram and view.problem.store.numbering:
         shift = minimise_with_ridge(
             hessian,
             start.active.weights[0],

@@ -1,7 +1,7 @@
 """Minimise a quadratic in the weights of one simplex, given a square root of its matrix.
 
-The image of a point of a hull mixes all columns of the data. The Gram matrix of such images squares
-their condition number, and so loses the small columns to rounding. A square root keeps them.
+The Gram matrix of the atoms' images squares their condition number. So it loses to rounding the
+differences of similar columns, and on a hull the small columns. A square root keeps them.
 """
 
 from typing import NamedTuple

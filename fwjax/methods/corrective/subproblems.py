@@ -112,8 +112,8 @@ class DenseColumns(WithGram):
         return self.model.hessian(image).gram(jax.tree.map(jnp.subtract, self.images, image))
 
 
-class MixedColumns(DenseColumns):
-    """A working set whose images each mix all columns of the data, as those of a hull do."""
+class RefinedColumns(DenseColumns):
+    """These solve again from a square root, where rounding has spoilt the Gram matrix."""
 
     def newton_shift(
         self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, tolerance: InnerTolerance

@@ -15,7 +15,7 @@ from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.numbered import NumberedStore
 from fwjax.methods.corrective.subproblems import (
     DenseColumns,
-    MixedColumns,
+    RefinedColumns,
     SparseColumns,
     Subproblem,
 )
@@ -118,10 +118,8 @@ class WorkingSet:
         if data is None or numbering is None:
             images = self.problem.store.images(model, active, index)
             has_origin = numbering is not None and numbering.has_origin
-            is_mixed = numbering is not None and numbering.mixes_coordinates
-            return (MixedColumns if is_mixed else DenseColumns)(
-                model, images, has_origin, center_image
-            )
+            kind = DenseColumns if numbering is None or has_origin else RefinedColumns
+            return kind(model, images, has_origin, center_image)
         columns = data.packed_columns(*numbering.axes(index), self._max_entries(data))
         return SparseColumns(model, columns, center_image)
 

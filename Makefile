@@ -4,7 +4,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test slow-test system-test accelerator-test lint bench notebooks long-test
+.PHONY: demo test slow-test system-test rounding-test long-test lint bench notebooks
+.PHONY: accelerator-test compile-for-cuda lower-for-tpu
 
 demo: $(VENV)/.base
 	$(BIN)/python -m fwjax
@@ -18,17 +19,24 @@ slow-test: $(VENV)/.extra-test
 system-test: $(VENV)/.extra-test
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m system
 
-# Each compiler has an environment of its own, and runs in a network namespace with only loopback.
-accelerator-test: compile-for-cuda compile-for-tpu
+# Rounding differs between processors. SSE4.2 has short vectors and no fused multiply-add.
+rounding-test: $(VENV)/.extra-test
+	XLA_FLAGS=--xla_cpu_max_isa=SSE4_2 $(BIN)/python -m pytest -q -n auto --dist worksteal \
+		-m "not slow" tests/test_raw_data.py
 
-compile-for-%: .venv-%/.plugin
-	unshare --net --map-root-user .venv-$*/bin/python tools/compile_for.py $*
+accelerator-test: compile-for-cuda lower-for-tpu
+
+# The compiler has an environment of its own, and runs in a network namespace with only loopback.
+compile-for-cuda: .venv-cuda/.plugin
+	unshare --net --map-root-user .venv-cuda/bin/python tools/compile_for_cuda.py
+
+lower-for-tpu: $(VENV)/.base
+	$(BIN)/python tools/lower_for_tpu.py
 
 # Without the floor on JAX, a missing plugin sends pip back to releases that download it from a URL.
-.PRECIOUS: .venv-%/.plugin
-.venv-%/.plugin: pyproject.toml
-	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install -q -e . "jax[$(subst cuda,cuda12,$*)]>=0.10"
+.venv-cuda/.plugin: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/python -m pip install -q -e . "jax[cuda12]>=0.10"
 	touch $@
 
 lint: $(VENV)/.extra-test

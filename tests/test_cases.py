@@ -90,6 +90,15 @@ def test_zero_curvature(route):
     )
 
 
+@pytest.mark.parametrize(
+    "domain", [fw.Simplex(), fw.ConvexHull(np.eye(3))], ids=["simplex", "hull"]
+)
+def test_a_gram_matrix_without_a_square_root(domain):
+    for curvature in (0.0, -1.0):
+        sol = fw.minimize(fw.Quadratic(curvature * np.eye(3), [3.0, 1, 2]), domain, E1)
+        assert_array_equal(sol.check().x, [0, 1, 0])
+
+
 def test_step_beyond_the_set(route):
     sol = solve(fw.Simplex(), E1, route, target=[-4, 5, 0]).check()
     assert sol.x.tolist() == [0, 1, 0] and sol.fun == 16

@@ -122,14 +122,15 @@ class RefinedColumns(DenseColumns):
         exact = self.model.hessian(image)
         # The Gram matrix was of no use if its rounding error is a large part of the curvature.
         error = epsilon(shift) * dot(abs(jnp.diagonal(hessian)), shift[0] ** 2)
-        is_lost = ~(exact.curvature(self.change(active, shift)) > GRAM_MARGIN * error)
+        is_lost = ~(exact.curvature(self.change(active, shift)) >= GRAM_MARGIN * error)
         is_lost &= tolerance.required < jnp.inf  # it is infinite once a run has ended
 
         def from_square_root(shift: Array) -> Array:
             root = square_root(exact, jax.tree.map(jnp.subtract, self.images, image), hessian)
             wanted = jnp.where(is_lost, tolerance.required, jnp.inf)
             better = minimise_with_root(root, active.weights[0], gaps.scores[0], wanted)
-            return jnp.where(jnp.isfinite(better).all(), better[None], shift)
+            is_usable = jnp.isfinite(root).all() & jnp.isfinite(better).all()
+            return jnp.where(is_usable, better[None], shift)
 
         return when(is_lost, from_square_root, shift), within_budget
 

@@ -141,8 +141,8 @@ def _quadratic_step(
     """A quadratic is its own Newton model, so one whole step solves the subproblem."""
     model, value = subproblem.model, view.value
     # Refined columns and a buffer of atoms have other remedies: `square_root.py`, `buffered.py`.
-    has_gram = isinstance(subproblem, WithGram) and not isinstance(subproblem, RefinedColumns)
-    if has_gram and view.problem.store.numbering:
+    takes_ridge = isinstance(subproblem, WithGram) and not isinstance(subproblem, RefinedColumns)
+    if takes_ridge and view.problem.store.numbering:
         shift = minimise_with_ridge(
             hessian,
             start.active.weights[0],

@@ -113,7 +113,7 @@ class DenseColumns(WithGram):
 
 
 class RefinedColumns(DenseColumns):
-    """These solve again from a square root, where rounding has spoilt the Gram matrix."""
+    """A working set whose step is solved again from a square root if rounding has spoilt it."""
 
     def newton_shift(
         self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, tolerance: InnerTolerance

@@ -1,9 +1,10 @@
 """Frank-Wolfe solvers in JAX: compiled, batched, differentiable and certified."""
 
-from fwjax import _released_paths, bounds, optim, steps
+from fwjax import _export, bounds, optim, steps
 from fwjax._support.module import static
 from fwjax._support.platforms import accelerator_path
 from fwjax.active_set.base import ActiveSet
+from fwjax.api import format_1 as _format_1
 from fwjax.api.iterate import iterate
 from fwjax.api.minimize import minimize
 from fwjax.api.solution import Solution
@@ -52,7 +53,8 @@ from fwjax.solver.history import History
 from fwjax.solver.restarts import Lazy, Restarted
 from fwjax.solver.stopping import Status
 
-_released_paths.register()
+_export.register()
+_format_1.register()
 
 __all__ = [
     "ActiveSet",

@@ -6,7 +6,7 @@ import math
 import jax
 
 from fwjax._support.checksum import checksum
-from fwjax._support.control import select, when
+from fwjax._support.control import when
 from fwjax._support.layout import Layout
 from fwjax._support.module import PyTree
 from fwjax.active_set.base import ActiveSet, Store
@@ -80,24 +80,6 @@ class Problem:
         if isinstance(self.store, PolyhedralStore):
             store = self.store.within(domain, x, reach)
         return dataclasses.replace(self, domain=domain, store=store)
-
-    def to_stored(self, active: ActiveSet) -> ActiveSet:
-        """`active` in the form that a `Solution` holds."""
-        if self.store is self.stored_as:
-            return active
-        if isinstance(self.store, BufferStore) and isinstance(self.stored_as, BufferStore):
-            return self.stored_as.resized(active)
-        return self.stored_as.from_point(self.store.point(active))[0]
-
-    def from_stored(self, active: ActiveSet, x: jax.Array) -> ActiveSet:
-        """The inverse of `to_stored`, for an `active` that combines into `x`."""
-        store = self.store
-        if isinstance(store, PolyhedralStore):
-            return store.at(x)
-        if store is self.stored_as or not isinstance(store, BufferStore):
-            return active
-        resized, is_cut = store.resized(active), (active.weights[:, store.shape[1] :] > 0).any()
-        return select(is_cut, store.at(resized, x), resized)
 
     def x_of(self, active: ActiveSet) -> PyTree:
         """x in the form that the caller gave."""

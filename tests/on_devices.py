@@ -87,6 +87,29 @@ def sharded_batch():
     assert_allclose(jax.jit(spread)(np.arange(1.0, 5)), -3 * np.arange(1.0, 5))
 
 
+def free_memory():
+    """CPU devices report no memory, so these stand in: the third is nearly full."""
+    from fwjax.api import capacity
+
+    free = dict(zip(jax.devices(), [4e6, 5e6, 1e6, 6e6], strict=True))
+    capacity._free_bytes = free.get
+
+    def megabytes_free(where, wrap):
+        def solve(matrix):
+            return fw.minimize(fw.LeastSquares(matrix, b), fw.L1Ball(), history=10**7)
+
+        jax.clear_caches()
+        try:
+            wrap(solve)(jax.device_put(A, where))
+        except MemoryError as refusal:
+            return round(1000 * float(re.search(r"of ([\d.]+) GB", str(refusal))[1]))
+
+    everywhere, third = NamedSharding(mesh(), P("i")), jax.devices()[2]
+    assert [megabytes_free(where, lambda f: f) for where in (third, everywhere)] == [1, 16]
+    # A tracer tells how many devices hold it, but not which.
+    assert [megabytes_free(where, jax.jit) for where in (third, everywhere)] == [6, 16]
+
+
 def export():
     from scipy import sparse
     from set_catalogue import CATALOGUE

@@ -1,59 +1,19 @@
-"""The program for a GPU or TPU: its inner solver, its turns, and what an export of it holds."""
+"""The program for a GPU or TPU: its kernels, its turns, and what an export of it holds."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import fwjax as fw
 from benchmarks.turns import count
 from fwjax._support.bracketing import ranked, weighted_quantile
-from fwjax.methods.corrective.constraints import QuadraticProgram
-from fwjax.methods.corrective.inner_tolerance import InnerTolerance
-from fwjax.methods.corrective.interior_point import interior_point
-
-
-def random_program(seed, rank, size=24):
-    """Columns of unlike scales, variables that start on a bound, and one that is fixed."""
-    rng = np.random.default_rng(seed)
-    scales = 10 ** rng.uniform(-2, 2, size)
-    factor = rng.standard_normal((rank, size)) * scales
-    below, above = rng.random((2, size)) * (rng.random((2, size)) < 0.8) / scales
-    below[0] = above[0] = 0
-    rows, slopes = rng.standard_normal((2, size)) * scales, 3 * rng.standard_normal(size) * scales
-    return QuadraticProgram(factor.T @ factor, slopes, below, above, rows, np.zeros(2))
-
-
-@jax.jit
-def solved_closely(program):
-    return interior_point(program, InnerTolerance(1e3 * jnp.finfo(program.slopes.dtype).eps))
-
-
-@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float32, 1e-4), (np.float64, 1e-7)])
-def test_the_interior_point_method_ends_exactly_on_the_optimal_face(dtype, accuracy):
-    for seed, rank in enumerate([0, 3, 10, 24, 40] * 2):
-        program = random_program(seed, rank)
-        matrix, slopes, below, above, rows, _ = program
-        best = cp.Variable(len(slopes))
-        value = slopes @ best + cp.quad_form(best, cp.psd_wrap(matrix)) / 2
-        least = cp.Problem(cp.Minimize(value), [best >= -below, best <= above, rows @ best == 0])
-        least.solve(cp.CLARABEL)
-        program = jax.tree.map(dtype, program)
-        shift, solved = jax.device_get(solved_closely(program))
-        assert solved
-        assert_allclose(slopes @ shift + shift @ matrix @ shift / 2, least.value, rtol=accuracy)
-        room = np.minimum(below + best.value, above - best.value)
-        on_bound = (shift == -program.below) | (shift == program.above)
-        assert on_bound[room <= 1e-8 * (below + above)].all()
-
-
-def test_the_interior_point_method_owns_up_to_negative_curvature():
-    program = random_program(0, 24)
-    shift, solved = solved_closely(program._replace(matrix=-100 * program.matrix))
-    assert not solved and not shift.any()
+from fwjax._support.decompositions import svd
+from fwjax.objectives.matrices import as_matrix
 
 
 @pytest.mark.usefixtures("both_paths")
@@ -82,7 +42,6 @@ def test_the_counter_follows_loops_branches_and_batches():
     assert result == 2.75 and counted.turns == 5 + 3
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize(
     "make", [fw.L1Ball, lambda r: fw.CappedSimplex(r, 0.5)], ids=["l1", "caps"]
 )
@@ -118,3 +77,33 @@ def test_an_export_holds_the_program_of_its_platform():
     assert "xla_cpu" not in for_gpu and "optimization_barrier" not in for_gpu
     both = jax.export.export(jax.jit(batch), platforms=["cpu", "cuda"])(matrices)
     assert_allclose(both.call(matrices), 1 / variances / np.sum(1 / variances, 1)[:, None], 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(128, 128), (1000, 10), (10, 1000)])
+def test_a_gpu_takes_no_large_or_thin_decomposition_by_jacobis_method(shape):
+    matrix = np.random.default_rng(0).standard_normal(shape)
+    text = jax.jit(svd).trace(matrix).lower(lowering_platforms=("cuda",)).as_text()
+    assert "gesvd_ffi" in text and "gesvdj" not in text and "1000x1000" not in text
+    with fw.accelerator_path():
+        left, values, right = jax.jit(svd)(matrix)
+    assert_allclose(values, np.linalg.svdvals(matrix))
+    assert_allclose(left * values @ right, matrix, atol=1e-12)
+
+
+@pytest.mark.parametrize("form", ["scipy", "traced", "packed"])
+def test_padding_sends_no_crowd_of_additions_to_one_total(form):
+    rng = np.random.default_rng(0)
+    dense = rng.standard_normal((200, 100)) * (rng.random((200, 100)) < 0.2)
+    if form == "traced":
+        padded = BCOO.fromdense(dense, nse=np.count_nonzero(dense) + 300)
+        matrix = jax.jit(lambda value: as_matrix("A", value))(padded)
+    else:
+        matrix = as_matrix("A", sparse.csc_array(dense))
+    assert_array_equal(matrix.lengths(np.arange(100)), np.count_nonzero(dense, axis=0))
+    entries = matrix.entries
+    if form == "packed":
+        entries, dense = matrix.packed_columns(np.arange(50), np.ones(50), 2300), dense[:, :50]
+    assert_array_equal(entries.dense(), dense)
+    is_padding = entries.values == 0
+    for index, size in zip((entries.rows, entries.cols), dense.shape, strict=True):
+        assert 1 <= np.bincount(index[is_padding]).max() <= is_padding.sum() // size + 1

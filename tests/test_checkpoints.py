@@ -13,9 +13,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fwjax as fw
-from tests.stored import problems
+from tests.stored import later_problems, problems
 
 STORED = Path(__file__).parent / "stored" / "format_1.json"
+RELEASES = {"0.1.0": problems.CASES, "2c03462": problems.CASES | later_problems.CASES}
+FINISHED = {("2c03462", "capped_simplex"), ("2c03462", "completion")}  # within the steps allowed
 OBJECTIVE = fw.LeastSquares(
     [[2, 1, 0, 0], [0, 3, 1, 0], [1, 0, 1, 1], [0, 1, 0, 2]], [1, 2, 1, 0.5]
 )
@@ -77,12 +79,18 @@ def test_a_later_format_is_refused():
 
 
 @pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    """The folder of what `stored/make.py` had release 0.1.0 write."""
-    folder = tmp_path_factory.mktemp("release")
-    with tarfile.open(STORED.with_name("release_0.1.0.tar.xz")) as archive:
-        archive.extractall(folder, filter="data")
-    return folder
+def releases(tmp_path_factory):
+    """The folders of what `stored/make.py` had each release write."""
+    folders = {name: tmp_path_factory.mktemp(name) for name in RELEASES}
+    for name, folder in folders.items():
+        with tarfile.open(STORED.with_name(f"release_{name}.tar.xz")) as archive:
+            archive.extractall(folder, filter="data")
+    return folders
+
+
+@pytest.fixture(params=RELEASES)
+def release(releases, request):
+    return releases[request.param]
 
 
 def unpickled(release, name):
@@ -100,23 +108,27 @@ def restored(path, make):
         return checkpointer.restore(path, like)
 
 
-@pytest.mark.parametrize("name", problems.CASES)
+@pytest.mark.parametrize("name", RELEASES["2c03462"])
 @pytest.mark.slow
-def test_a_stored_run_carries_on_to_the_optimum(release, name):
-    case = problems.CASES[name]
-    arguments = case.arguments()
-    stored = restored(release / name, lambda: fw.minimize(**arguments, max_steps=0))
-    # Orbax casts to the template's dtypes, so only the pickle would show a change in them.
-    pickled = unpickled(release, name)
-    chex.assert_trees_all_equal(pickled, stored, strict=True)
+def test_a_stored_run_carries_on_to_the_optimum(releases, name):
+    case = RELEASES["2c03462"][name]
+    arguments, minimum = case.arguments(), case.minimum()
+    rtol = 1e-4 if case.dtype == np.float32 else 1e-6
+    for release in (release for release, cases in RELEASES.items() if name in cases):
+        folder = releases[release]
+        stored = restored(folder / name, lambda: fw.minimize(**arguments, max_steps=0))
+        # Orbax casts to the template's dtypes, so only the pickle would show a change in them.
+        pickled = unpickled(folder, name)
+        chex.assert_trees_all_equal(pickled, stored, strict=True)
 
-    resumed = fw.minimize(**arguments, warm_start=pickled).check()
-    assert resumed.steps > 0
-    assert resumed.memory.clock == case.steps + resumed.steps  # the same run, not a new one
-    assert resumed.memory.checksum == stored.memory.checksum
-    minimum, rtol = case.minimum(), 1e-4 if case.dtype == np.float32 else 1e-6
-    assert stored.fun > minimum * (1 + rtol)
-    assert_allclose(resumed.fun, minimum, rtol=rtol)
+        resumed = fw.minimize(**arguments, warm_start=pickled).check()
+        assert resumed.memory.checksum == stored.memory.checksum
+        assert_allclose(resumed.fun, minimum, rtol=rtol)
+        if (release, name) in FINISHED:
+            assert stored.converged and resumed.steps == 0
+        else:
+            assert resumed.steps > 0 and stored.fun > minimum * (1 + rtol)
+            assert resumed.memory.clock == case.steps + resumed.steps  # the same run, not a new one
 
 
 def test_the_stored_buffers_are_of_the_sizes_that_they_stand_for(release):
@@ -151,6 +163,21 @@ def test_pickled_parts_equal_new_ones(release):
     chex.assert_trees_all_equal(unpickled(release, "parts"), problems.PARTS)
 
 
+def test_later_pickled_parts_equal_new_ones(releases):
+    chex.assert_trees_all_equal(unpickled(releases["2c03462"], "later_parts"), later_problems.PARTS)
+
+
+def test_a_pickled_sparse_objective_works(releases):
+    first = pickle.loads(STORED.with_name("sparse_objective_0.1.0.pickle").read_bytes())
+    later = unpickled(releases["2c03462"], "sparse_objective")
+    data = np.array([[2.0, 0, 1], [0, 3, 0]]), np.array([1.0, 2])
+    for fun, (A, b) in ((first, data), (later, later_problems.CASES["sparse"].data())):
+        x = problems.uniform(0, A.shape[1])
+        value, gradient = jax.value_and_grad(fun)(x)
+        assert_allclose(value, np.sum((A @ x - b) ** 2) / 2)
+        assert_allclose(gradient, (A @ x - b) @ A)
+
+
 def test_pickled_parts_work(release):
     parts = unpickled(release, "parts")
 
@@ -173,10 +200,44 @@ def test_pickled_parts_work(release):
         assert_allclose(fw.minimize(fun, domain, method=method, max_steps=2000).x, best, atol=atol)
 
 
-@pytest.mark.parametrize("name", problems.SETS)
+def stored_checksums(release):
+    return json.loads((release / "checksums.json").read_text())
+
+
+@pytest.mark.parametrize("name", [name for name in problems.SETS if name != "Ellipsoid"])
 @pytest.mark.slow
-def test_a_set_keeps_its_checksum(release, name):
-    stored = json.loads((release / "checksums.json").read_text())
-    if name in ("Oracle", "ApproximateOracle") and stored["jax"] != jax.__version__:
-        pytest.skip("the checksum of a traced function depends on how JAX prints it")
-    assert problems.checksum_of(name) == stored["sets"][name]
+def test_a_set_keeps_its_checksum(releases, name):
+    checksum = problems.checksum_of(name)
+    for stored in map(stored_checksums, releases.values()):
+        if name in ("Oracle", "ApproximateOracle") and stored["jax"] != jax.__version__:
+            pytest.skip("the checksum of a traced function depends on how JAX prints it")
+        assert checksum == stored["sets"][name]
+
+
+def test_an_ellipsoid_is_known_again_whatever_its_factor_rounds_to(releases, monkeypatch):
+    domain, x0 = problems.SETS["Ellipsoid"][0], problems.point_of("Ellipsoid")
+
+    def solve(**options):
+        method = fw.FrankWolfe(fw.steps.OpenLoop())
+        return fw.minimize(
+            fw.Quadratic(np.eye(4)), domain, x0, method=method, max_steps=2, **options
+        )
+
+    def continues(stopped, checksum):
+        memory = stopped.memory._replace(checksum=np.uint32(checksum))
+        return solve(warm_start=stopped._replace(memory=memory)).memory.clock == 4
+
+    stopped = solve()
+    assert not continues(stopped, 1)
+    for release in releases.values():  # these counted the factor
+        assert continues(stopped, stored_checksums(release)["sets"]["Ellipsoid"])
+
+    cholesky = jax.numpy.linalg.cholesky
+    monkeypatch.setattr(
+        jax.numpy.linalg, "cholesky", lambda matrix: cholesky(matrix) * (1 + 2**-52)
+    )
+    jax.clear_caches()
+    try:
+        assert continues(stopped, stopped.memory.checksum)
+    finally:
+        jax.clear_caches()

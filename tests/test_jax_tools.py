@@ -15,6 +15,7 @@ from jax.interpreters import batching
 from numpy.testing import assert_allclose
 
 import fwjax as fw
+from fwjax._support import cpu, custom_derivatives
 from fwjax._support.hoist import hoist
 from fwjax.objectives import structure
 
@@ -64,7 +65,7 @@ def imported_again(module):
 
 def test_without_the_old_table_of_batching_rules(monkeypatch):
     monkeypatch.delattr(batching, "primitive_batchers", raising=False)
-    rules = imported_again(fw.rules)
+    rules = imported_again(custom_derivatives)
 
     def tripled(x):
         return rules.with_rule(lambda _, __, tangents: [3 * tangents[0]], [x], [x])[0]
@@ -74,7 +75,7 @@ def test_without_the_old_table_of_batching_rules(monkeypatch):
 
 def test_without_xla_metadata(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
-    cumulative = imported_again(fw.cpu).one_kernel(jnp.cumsum)
+    cumulative = imported_again(cpu).one_kernel(jnp.cumsum)
     assert_allclose(jax.jit(cumulative)(THETA), [0.5, 0.8, -0.2])
 
 
@@ -110,3 +111,31 @@ def test_a_jaxpr_of_another_form_takes_the_general_path(monkeypatch, lost):
     if lost == "params":
         sol = fw.minimize(f, fw.Simplex(), START, method=fw.Pairwise())
         assert_allclose(sol.x, [0.6, 0.4, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("domain", "x0"),
+    [
+        (fw.Simplex(), np.zeros((2, 2))),
+        ([fw.Birkhoff(), fw.NuclearBall()], [np.zeros((2, 2))] * 2),
+        (fw.NuclearBall(), fw.LowRank(np.zeros((2, 1)), np.zeros((2, 1)))),
+    ],
+    ids=["weights", "compact atoms", "factors"],
+)
+def test_an_exported_solve_is_serialized(domain, x0):
+    size = 8 if isinstance(domain, list) else 4
+    fun = fw.LeastSquares(np.eye(size), np.tile([2.0, 0, 0, 0], size // 4))
+    method = None if isinstance(x0, fw.LowRank) else fw.Pairwise()
+    solve = jax.jit(lambda fun, domain: fw.minimize(fun, domain, x0, method=method, history=2))
+    stored = jax.export.export(solve)(fun, domain).serialize()
+    sol = jax.export.deserialize(stored).call(fun, domain).check()
+    assert jax.tree.structure(sol) == jax.tree.structure(jax.eval_shape(solve, fun, domain))
+    assert_allclose(sol.fun, 1.5 if isinstance(domain, list) else 0.5)
+
+
+def test_an_exported_update_is_serialized():
+    optimiser, x = fw.optim.frank_wolfe(fw.L1Ball(5.0), 0.1), np.zeros(3)
+    arguments = THETA, optimiser.init(x), x
+    stored = jax.export.export(jax.jit(optimiser.update))(*arguments).serialize()
+    update, state = jax.export.deserialize(stored).call(*arguments)
+    assert update.tolist() == [0, 0, 0.5] and state.count == 1

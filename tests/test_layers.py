@@ -1,10 +1,7 @@
-"""Imports point one way, and the module paths of release 0.1.0 still import."""
+"""Imports point one way, and what must be done in one place is."""
 
-import importlib
 import re
 from pathlib import Path
-
-import pytest
 
 import fwjax as fw
 
@@ -32,7 +29,7 @@ def layer_of(module):
 
 
 def test_no_module_imports_from_a_higher_layer():
-    entry_points = {"__init__", "__main__", "_released_paths"}
+    entry_points = {"__init__", "__main__", "_export"}
     for path in PACKAGE.rglob("*.py"):
         module = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
         if module not in entry_points:
@@ -40,19 +37,8 @@ def test_no_module_imports_from_a_higher_layer():
                 assert layer_of(imported) <= layer_of(module), f"{module} imports {imported}"
 
 
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [
-        ("solve", "minimize"),
-        ("iteration", "iterate"),
-        ("solution", "Solution"),
-        ("stopping", "Status"),
-        ("history", "History"),
-        ("module", "static"),
-        ("methods.base", "StepKind"),
-        ("methods.corrective", "FullyCorrective"),
-        ("methods.wrappers", "Restarted"),
-    ],
-)
-def test_a_released_path_still_imports(module, name):
-    assert getattr(importlib.import_module(f"fwjax.{module}"), name) is getattr(fw, name)
+def test_every_decomposition_is_guarded_against_nan():
+    """cuSOLVER can raise an error for a whole batch, and no test on a CPU would show that."""
+    pattern = r"(?:jnp|lax)\.linalg\.(?:svd|eig|pinv|lstsq|matrix_rank)"
+    users = [path.name for path in PACKAGE.rglob("*.py") if re.search(pattern, path.read_text())]
+    assert users == ["decompositions.py"]

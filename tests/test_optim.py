@@ -279,3 +279,14 @@ def first_update(gradients):
 def test_wrong_input_is_named(wrong, message):
     with pytest.raises((ValueError, TypeError), match=message):
         wrong()
+
+
+@pytest.mark.parametrize("build", [fw.optim.frank_wolfe, fw.optim.adagrad_frank_wolfe])
+def test_the_products_in_an_oracle_have_full_precision(build):
+    """A GPU's default is TF32, whose three digits would put the answer outside the set."""
+    domain, x = fw.Oracle(lambda g: -jnp.eye(3) @ jnp.sign(g)), jnp.zeros(3)
+    optimiser = build(domain, 0.1)
+    for use in (optimiser.update, lambda *_: fw.optim.feasible(domain, x)):
+        text = jax.jit(use).lower(x, optimiser.init(x), x).as_text()
+        products = [line for line in text.splitlines() if "dot_general" in line]
+        assert products and all("[HIGHEST, HIGHEST]" in line for line in products)

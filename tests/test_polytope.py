@@ -165,3 +165,16 @@ def test_loose_bounds_are_solved_in_float32(kind):
         assert (excess if kind == "inequality" else abs(excess)) <= 2e-5 * abs(x).sum()
         assert sol.fun - sol.gap <= least + 1e-5 * abs(least)
         assert_allclose(sol.check().fun, least, rtol=1e-3)
+
+
+def test_among_tied_vertices_the_answer_does_not_depend_on_earlier_calls():
+    rng = np.random.default_rng(0)
+    rows, ties = rng.random((520, 30)) < 0.1, -1.0 * (np.arange(30) < 10)
+    domain = fw.Polytope(rows, np.ones(520), bounds=(0, 1))
+    fun = fw.Quadratic(np.diag(-ties), ties)
+    vertex, x = domain.lmo(ties), fw.minimize(fun, domain, method=fw.Pairwise()).x
+    for other in rng.normal(size=(5, 30)):
+        domain.lmo(other)
+        assert np.array_equal(domain.lmo(ties), vertex)
+        domain.lmo(other)
+        assert np.array_equal(fw.minimize(fun, domain, method=fw.Pairwise()).x, x)

@@ -1,6 +1,6 @@
 """A checksum of a set, by which a warm start can tell whether the set has changed.
 
-Stored solutions hold it, so the result for a given set must never change.
+Stored solutions hold it, so `api/format_1.py` must recognise every value that a set has had.
 """
 
 import zlib
@@ -10,15 +10,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax._support.hoist import Hoisted
-from fwjax._support.module import PyTree
+from fwjax._support.module import PyTree, Record
 
 
-def checksum(tree: PyTree) -> Array:
+class Derived(Record):
+    """A value computed from a set's other fields. Its rounding differs between devices."""
+
+    value: Array
+
+
+def checksum(tree: PyTree, with_derived: bool = False) -> Array:
     """A hash of the numbers and the traced functions in `tree`."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Hoisted))
     programs = "".join(str(node.jaxpr) for node in nodes if isinstance(node, Hoisted))
     total = jnp.uint32(zlib.crc32(programs.encode()))
-    for leaf in jax.tree.leaves(tree):
+    for leaf in jax.tree.leaves(tree) if with_derived else _given_leaves(tree):
         if jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
         leaf = jnp.asarray(leaf)
@@ -28,6 +34,11 @@ def checksum(tree: PyTree) -> Array:
         mixed = (words ^ (words >> 16)) * places
         total = total * 31 + jnp.sum(mixed ^ (mixed >> 13), dtype=jnp.uint32)
     return total
+
+
+def _given_leaves(tree: PyTree) -> list:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Derived))
+    return [node for node in nodes if not isinstance(node, Derived)]
 
 
 def full_checksum(tree: PyTree) -> Array:

@@ -46,3 +46,14 @@ def solver_of(matrix: Array) -> Callable[[Array], Array]:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         inverse = solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
     return lambda right: dot(inverse.T, dot(inverse, right))
+
+
+def least_norm(rows: Array, totals: Array) -> Array:
+    """The shortest x with rows x = totals, where each row is about orthonormal to the rest or zero.
+
+    A transpose would give the same value, but not the derivatives in `rows`.
+    """
+    gram = dot(rows, rows.T)
+    is_zero = lax.stop_gradient(gram.diagonal()) < 0.25
+    factor = jnp.linalg.cholesky(gram + jnp.diag(is_zero.astype(gram.dtype)))
+    return dot(solve_factored(factor, totals), rows)

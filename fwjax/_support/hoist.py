@@ -116,14 +116,6 @@ class Partial(Record):
         named = _named_leaves("fun", function) + _named_leaves("args", args)
         return cls([_as_leaf(name, leaf) for name, leaf in named], structure)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of release 0.1.0 hold each leaf in one of two lists, and None in the other.
-        if "traced" in state:
-            pairs = zip(state["traced"], state["fixed"], strict=True)
-            leaves = [traced if fixed is None else Opaque(fixed) for traced, fixed in pairs]
-            state = {"leaves": leaves, "structure": state["structure"]}
-        self.__dict__.update(state)
-
     def unpacked(self) -> tuple[Any, tuple]:
         """The function and its arguments, rebuilt around the present leaves."""
         leaves = [leaf.value if isinstance(leaf, Opaque) else leaf for leaf in self.leaves]

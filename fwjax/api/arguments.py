@@ -25,7 +25,8 @@ from fwjax._support.module import (
     require,
     static,
 )
-from fwjax.api.solution import FORMAT, Solution
+from fwjax.api.format_1 import FORMAT
+from fwjax.api.solution import Solution
 from fwjax.objectives.base import BuiltIn
 from fwjax.objectives.user import as_objective
 from fwjax.sets.base import Set

@@ -1,22 +1,63 @@
 """Refuse, before anything is allocated, a request that cannot fit in memory."""
 
+import contextvars
 import math
 import os
+from collections.abc import Callable
+from typing import Any
 
 import jax
 
 from fwjax._support.memory_limits import tightest_limit
+from fwjax._support.module import PyTree, is_traced
 from fwjax.active_set.buffer import BufferStore, atom_shapes
 from fwjax.problem import Problem
 
 MAX_VARIABLES = 2**30 - 1  # vertices are numbered in int32, two to a variable
 COPIES = 4  # a loop holds its state, its update, and vectors of the same size
 
+# The arguments of the call that is being traced. Their tracers do not tell where they are.
+_arguments: contextvars.ContextVar[PyTree] = contextvars.ContextVar("arguments", default=())
+
+
+def minding_placement(solve: Callable) -> Callable:
+    """`solve`, whose memory check then looks at the devices that hold its arguments."""
+
+    def call(*arguments: PyTree) -> Any:
+        token = _arguments.set(arguments)
+        try:
+            return solve(*arguments)
+        finally:
+            _arguments.reset(token)
+
+    return call
+
+
+def _holders(arguments: PyTree) -> tuple[list, int]:
+    """The local devices that may hold the largest argument, and how many devices share it."""
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    data = max(arrays, key=lambda array: array.size, default=None)
+    if data is None:
+        return jax.local_devices(), 1
+    if not is_traced(data):
+        return list(data.sharding.addressable_devices), data.sharding.num_devices
+    mesh = jax.typeof(data).sharding.mesh
+    shared = (size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
+    return jax.local_devices(), math.prod(shared)
+
+
+def _free_bytes(device: Any) -> int | None:
+    stats = device.memory_stats() or {}
+    return stats["bytes_limit"] - stats["bytes_in_use"] if "bytes_limit" in stats else None
+
 
 def _device_bytes() -> float | None:
-    """The memory of all accelerators together, or None on a CPU."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    return limit * jax.device_count() if limit else None
+    """What is free on the accelerators that hold the data, or None on a CPU."""
+    devices, count = _holders(_arguments.get())
+    free = [size for size in map(_free_bytes, devices) if size is not None]
+    # Where the devices are not known, the emptiest stand in, so that no solve is wrongly refused.
+    free = sorted(free)[-count:]
+    return count * sum(free) / len(free) if free else None
 
 
 def _installed_bytes() -> float:
@@ -27,8 +68,10 @@ def _installed_bytes() -> float:
 
 
 def available_bytes() -> float:
-    """The memory that a solve may use on all devices together, or infinity if it is unknown."""
-    return _device_bytes() or min(_installed_bytes(), tightest_limit().size) * jax.process_count()
+    """The memory that a solve may use on its devices together, or infinity if it is unknown."""
+    if (free := _device_bytes()) is not None:
+        return free
+    return min(_installed_bytes(), tightest_limit().size) * jax.process_count()
 
 
 def refuse_if_too_large(problem: Problem, rows: int) -> None:

@@ -98,7 +98,7 @@ def solve(traced: Traced, previous: Solution | None = None, until: Any = None) -
     def run(driver: Driver, request: Request, valid: Array, previous: Any, until: Any) -> Solution:
         state = start = _first_state(driver, request, valid)
         if previous is not None:
-            continued = warm.continued_state(driver.problem, driver.plan.method, previous, start)
+            continued = warm.continued_state(driver.problem, previous, start)
             # Only a `blank_solution` has the format 0.
             state = select(previous.memory.format > 0, continued, start)
         return run_to_solution(driver, state, until, start.lower_bound)

@@ -15,8 +15,6 @@ from fwjax.solver.history import History
 from fwjax.solver.state import Progress
 from fwjax.solver.stopping import Status
 
-FORMAT = 1  # of a stored `Solution`
-
 _EXPLANATIONS = {
     Status.MAX_STEPS: (
         "max_steps or max_restarts ran out. Raise it, continue with warm_start=solution, "

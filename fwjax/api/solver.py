@@ -14,6 +14,7 @@ from fwjax._support.checksum import full_checksum
 from fwjax._support.control import select, when
 from fwjax._support.module import Number, PyTree, Record, positive
 from fwjax.api.arguments import Request, make_request
+from fwjax.api.format_1 import stored_active_set
 from fwjax.api.minimize import as_returned
 from fwjax.api.solution import Solution
 from fwjax.api.solver_state import Rounds, State, dependence_on
@@ -250,7 +251,7 @@ def _as_state(driver: Driver, evaluated: Evaluated) -> State:
     return State(
         variables=problem.layout.unflatten(problem.store.point(evaluated.state.iterate.active)),
         evaluated=evaluated,
-        stored_weights=problem.to_stored(evaluated.state.iterate.active).weights,
+        stored_weights=stored_active_set(problem, evaluated.state.iterate.active).weights,
         settings_checksum=_settings_checksum(driver),
         set_checksum=full_checksum(problem.domain),
         dependence=jnp.zeros_like(evaluated.state.value),

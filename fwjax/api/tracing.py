@@ -16,7 +16,8 @@ from fwjax._support.programs import Compiled
 from fwjax._support.sharding import in_shard_map, partitioned_by_compiler, varying_axes
 from fwjax.active_set.factored import Entries
 from fwjax.api.arguments import Request
-from fwjax.api.capacity import refuse_if_too_large
+from fwjax.api.capacity import minding_placement, refuse_if_too_large
+from fwjax.api.format_1 import stored_active_set
 from fwjax.api.solution import Solution
 from fwjax.api.warm_start import memory_of
 from fwjax.autodiff.implicit import with_derivative_of_value, with_derivatives
@@ -86,9 +87,8 @@ def compiled(function: Callable) -> Callable:
     def of_request(request: Request, *operands: Any) -> Any:
         return function(trace(request), *operands)
 
-    return Compiled(
-        functools.wraps(function)(functools.partial(partitioned_by_compiler, of_request))
-    )
+    program = functools.wraps(function)(functools.partial(partitioned_by_compiler, of_request))
+    return minding_placement(Compiled(program))
 
 
 def trace(request: Request) -> Traced:
@@ -158,7 +158,7 @@ def run_to_solution(
 
 def solution_at(driver: Driver, state: SolverState, given_bound: Array | float) -> Solution:
     problem = driver.problem
-    memory = memory_of(problem, driver.plan.method, state)
+    memory = memory_of(problem, state)
     margin = epsilon(state.value) ** 0.5 * (memory.size + state.first_gap)
     refuted = given_bound > state.value + margin
     return Solution(
@@ -170,7 +170,7 @@ def solution_at(driver: Driver, state: SolverState, given_bound: Array | float) 
         steps=state.steps,
         restarts=state.round.restarts,
         oracle_calls=state.oracle_calls,
-        active_set=problem.to_stored(state.iterate.active),
+        active_set=stored_active_set(problem, state.iterate.active),
         history=state.history,
         aux=None,
         memory=memory,

@@ -14,7 +14,15 @@ from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.buffer import BufferStore
 from fwjax.active_set.factored import FactoredStore
 from fwjax.active_set.polyhedral import PolyhedralStore
-from fwjax.api.solution import FORMAT, Memory, Solution
+from fwjax.api.format_1 import (
+    FORMAT,
+    is_same_set,
+    read_active_set,
+    read_method_state,
+    stored_active_set,
+    stored_method_state,
+)
+from fwjax.api.solution import Memory, Solution
 from fwjax.methods.base import Method
 from fwjax.methods.gaps import Gaps
 from fwjax.methods.view import Iterate
@@ -29,7 +37,7 @@ from fwjax.solver.stopping import Status
 from fwjax.solver.unbounded import reach_at
 
 
-def memory_of(problem: Problem, method: Method, state: SolverState) -> Memory:
+def memory_of(problem: Problem, state: SolverState) -> Memory:
     """What a solution must store for a later solve to carry on from `state`."""
     here = _measure(problem, state.iterate.image, state.total_steps)
     needs_gradient = problem.store.numbering is None and not _tests_membership(problem)
@@ -39,7 +47,7 @@ def memory_of(problem: Problem, method: Method, state: SolverState) -> Memory:
         threshold=state.round.threshold,
         clock=state.total_steps,
         rule=state.iterate.rule_memory,
-        method=method._to_stored(state.method_state, jnp.zeros_like(state.value)),
+        method=stored_method_state(state.method_state, state.value.dtype),
         progress=state.progress,
         size=here.size,
         checksum=problem.checksum,
@@ -47,15 +55,14 @@ def memory_of(problem: Problem, method: Method, state: SolverState) -> Memory:
     )
 
 
-def continued_state(
-    problem: Problem, method: Method, previous: Solution, state: SolverState
-) -> SolverState:
+def continued_state(problem: Problem, previous: Solution, state: SolverState) -> SolverState:
     """The state at which `previous` stopped. The problem and the method must be the same."""
-    memory, active = previous.memory, problem.from_stored(previous.active_set, flatten(previous.x))
+    memory = previous.memory
+    active = read_active_set(problem, previous.active_set, flatten(previous.x))
     drift = state.iterate.drift + 1  # so that the driver recomputes the image
     return state._replace(
         iterate=Iterate(active, state.iterate.image, drift, memory.rule),
-        method_state=method._from_stored(memory.method, state.method_state),
+        method_state=read_method_state(memory.method, state.method_state),
         history=previous.history,
         lower_bound=previous.lower_bound,
         first_gap=memory.reference,
@@ -81,7 +88,8 @@ def first_state_from(
     iterate = with_fresh_image(problem, state.iterate)
     here = _measure(problem, iterate.image, memory.clock)
     difference = abs(here.value - warm.fun) + abs(here.size - memory.size)
-    same_problem = (difference <= 64 * epsilon(here.size) * here.size) & _same_set(problem, warm)
+    same_problem = is_same_set(problem, memory)
+    same_problem &= difference <= 64 * epsilon(here.size) * here.size
     same_run = same_problem & (warm.status == Status.MAX_STEPS)
 
     # The gap at a warm start is small, so the tolerance keeps the earlier first gap. That must be
@@ -100,8 +108,8 @@ def first_state_from(
         return jnp.where(same_run, earlier, fresh).astype(fresh.dtype)
 
     method_state = state.method_state
-    if is_alike(memory.method, method._to_stored(method_state, jnp.zeros_like(first_gap))):
-        earlier = method._from_stored(memory.method, method_state)
+    if is_alike(memory.method, stored_method_state(method_state, first_gap.dtype)):
+        earlier = read_method_state(memory.method, method_state)
         method_state = jax.tree.map(kept, earlier, method_state)
     return state._replace(
         iterate=iterate._replace(rule_memory=kept(memory.rule, iterate.rule_memory)),
@@ -129,8 +137,8 @@ def _inherited_start(problem: Problem, warm: Solution, cold: Start) -> Start:
         return select(_is_usable(warm), start_at(problem, warm.x), cold)
     x = flatten(warm.x).astype(problem.layout.dtype)
     active, feasible = store.from_point(x)
-    if isinstance(store, BufferStore) and is_alike(old, problem.to_stored(active)):
-        old = problem.from_stored(old, x)
+    if isinstance(store, BufferStore) and is_alike(old, stored_active_set(problem, active)):
+        old = read_active_set(problem, old, x)
         warm = warm._replace(active_set=old)
     if isinstance(store, PolyhedralStore):
         nearby = store.within(store.domain, x, 0 * x).nearest(x)
@@ -138,7 +146,7 @@ def _inherited_start(problem: Problem, warm: Solution, cold: Start) -> Start:
     elif is_alike(old, active) and isinstance(store, BufferStore):
         # Atoms from another set would make the gap false. An equal checksum does not prove that the
         # set is the same, as a function on the host may have changed, so test the atoms too.
-        same = _is_usable(warm) & _same_set(problem, warm)
+        same = _is_usable(warm) & is_same_set(problem, warm.memory)
         if _tests_membership(problem):
             same &= feasible & store.contains_atoms(old)
         else:
@@ -148,17 +156,13 @@ def _inherited_start(problem: Problem, warm: Solution, cold: Start) -> Start:
     elif is_alike(old, active):
         # Any weights on numbered vertices are feasible, so they serve where x has left the set.
         if old.point is None:
-            active = select(_same_set(problem, warm) | ~feasible, old, active)
+            active = select(is_same_set(problem, warm.memory) | ~feasible, old, active)
         feasible = jnp.bool_(True)
     return select(_is_usable(warm), Start(x, active, feasible, True, calls), cold)
 
 
 def _is_usable(warm: Solution) -> Array:
     return warm.status <= Status.STALLED
-
-
-def _same_set(problem: Problem, warm: Solution) -> Array:
-    return warm.memory.checksum == problem.checksum
 
 
 def _tests_membership(problem: Problem) -> bool:

@@ -7,11 +7,9 @@ from jax import Array
 
 from fwjax._support.module import Module, PyTree
 from fwjax.methods.gaps import Gaps
-from fwjax.methods.view import Step, StepKind, View
+from fwjax.methods.view import Step, View
 from fwjax.problem import Problem
 from fwjax.steps import StepRule
-
-__all__ = ["Method", "StepKind"]  # pickles of release 0.1.0 look for `StepKind` here
 
 
 class Method(Module):
@@ -78,12 +76,3 @@ class Method(Module):
         """Whether many steps without progress mean a stall. A fixed schedule may still recover."""
         rule = getattr(self, "step", None)
         return isinstance(rule, StepRule) and rule._follows_slope
-
-    # A stored `Solution` has one number for the state of any built-in method. A user's method
-    # stores its state as it is.
-
-    def _to_stored(self, state: PyTree, zero: Array) -> PyTree:
-        return zero if state is None else state
-
-    def _from_stored(self, stored: PyTree, first_state: PyTree) -> PyTree:
-        return None if first_state is None else stored

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array, vmap
+from jax import Array, lax, vmap
 
 from fwjax._support.arrays import (
     adopted,
@@ -98,7 +98,8 @@ class Sparse(Matrix):
     """A sparse matrix in compressed-column form.
 
     The entries are sorted by column, and those of column j lie from starts[j] up to starts[j + 1].
-    Zeros may follow as padding.
+    Zeros may follow as padding. They are spread over the rows and columns, since a GPU makes the
+    additions to any one total in turn.
     """
 
     entries: SparseMatrix
@@ -154,12 +155,21 @@ class Sparse(Matrix):
         places = jnp.arange(capacity, dtype=ends.dtype)
         # For each entry of the result: its column there, and its position in `self.entries`.
         column = jnp.cumsum(jnp.zeros(capacity, ends.dtype).at[ends[:-1]].add(1, mode="drop"))
-        source = jnp.where(
-            places < ends[-1], (self.starts[index] - ends + lengths)[column] + places, 0
-        )
-        values = jnp.where(places < ends[-1], take(self.entries.values, source) * scale[column], 0)
-        shape = (self.shape[0], index.size)
-        return SparseMatrix(take(self.entries.rows, source), column, values, shape)
+        is_real, shape = places < ends[-1], (self.shape[0], index.size)
+        source = jnp.where(is_real, (self.starts[index] - ends + lengths)[column] + places, 0)
+        values = take(self.entries.values, source) * scale[column]
+        rows = take(self.entries.rows, source)
+        return _padded(SparseMatrix(rows, column, values, shape), is_real)
+
+
+def _padded(entries: SparseMatrix, is_real: Array) -> SparseMatrix:
+    """`entries`, with zeros in many different places for those that are not real."""
+    places, (height, width) = jnp.arange(is_real.size, dtype=entries.rows.dtype), entries.shape
+    return entries._replace(
+        rows=jnp.where(is_real, entries.rows, places % height),
+        cols=jnp.where(is_real, entries.cols, places % width),
+        values=jnp.where(is_real, entries.values, 0),
+    )
 
 
 class Sampling(Matrix):
@@ -273,15 +283,19 @@ def _from_scipy(name: str, value: Any) -> Sparse:
     unit = 1 << max(count.bit_length() - 5, 4)
     capacity = (count // unit + 1) * unit
 
-    def padded(array: np.ndarray, dtype: Any) -> Array:
+    def padded(array: np.ndarray, dtype: Any, padding: Any) -> Array:
         result = aligned_empty((capacity,), dtype)
-        result[:count], result[count:] = array[:count], 0
+        result[:count], result[count:] = array[:count], padding
         return adopted(result)
 
-    data = as_real(name, value.data)
+    data, spare = as_real(name, value.data), np.arange(capacity - count, dtype=np.int32)
     cols = np.repeat(np.arange(width, dtype=np.int32), np.diff(value.indptr))
-    rows, values = padded(value.indices, np.int32), padded(data, working_dtype(data.dtype))
-    entries = SparseMatrix(rows, padded(cols, np.int32), values, (int(height), int(width)))
+    entries = SparseMatrix(
+        rows=padded(value.indices, np.int32, spare % height),
+        cols=padded(cols, np.int32, spare % width),
+        values=padded(data, working_dtype(data.dtype), 0),
+        shape=(int(height), int(width)),
+    )
     return Sparse(entries, on_device(value.indptr, np.int32))
 
 
@@ -294,10 +308,10 @@ def _from_bcoo(name: str, value: Any) -> Sparse:
         real = (rows < height) & (cols < width)  # BCOO pads with indices out of range
         entries = (data[real].astype(working_dtype(data.dtype)), (rows[real], cols[real]))
         return _from_scipy(name, scipy.sparse.coo_array(entries, shape=value.shape))
-    rows, cols = jnp.pad(value.indices.astype(jnp.int32), ((0, 1), (0, 0))).T
-    real = (rows < height) & (cols < width)
+    indices = jnp.pad(value.indices.astype(jnp.int32), ((0, 1), (0, 0)), constant_values=width)
+    rows, cols = indices.T
     values = jnp.pad(as_array(name, value.data), (0, 1))
-    rows, cols, values = (jnp.where(real, array, 0) for array in (rows, cols, values))
-    order = jnp.argsort(cols)
-    starts = jnp.cumsum(accumulate(jnp.ones_like(cols), cols + 1, width + 1), dtype=jnp.int32)
-    return Sparse(SparseMatrix(rows[order], cols[order], values[order], value.shape), starts)
+    cols = jnp.where(rows < height, jnp.minimum(cols, width), width)  # padding sorts last
+    cols, rows, values = lax.sort((cols, rows, values), num_keys=1)
+    starts = jnp.searchsorted(cols, jnp.arange(width + 1, dtype=jnp.int32)).astype(jnp.int32)
+    return Sparse(_padded(SparseMatrix(rows, cols, values, value.shape), cols < width), starts)

@@ -11,6 +11,7 @@ from fwjax._support.arrays import as_array, as_real
 from fwjax._support.bracketing import bisect
 from fwjax._support.control import when
 from fwjax._support.module import PyTree, is_traced, positive
+from fwjax._support.numerics import own_conventions
 from fwjax.optim.trees import Leaf, check_domain, match
 from fwjax.sets.base import Set
 
@@ -20,6 +21,7 @@ def _constant(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
+@own_conventions()
 def moved_inside(domain: Set, x: Array, wanted: Any = True) -> Array:
     """`x` if it is known to be feasible, else its projection, else the v that maximises ⟨x, v⟩."""
 
@@ -90,6 +92,7 @@ def enclosing(ball: PyTree, params: PyTree, factor: float = 1.0) -> PyTree:
 
 
 @jax.jit
+@own_conventions()
 def _least_radius(build: Callable, x: Array) -> Array:
     def contains(radius: Array) -> Array:
         return jnp.all(build(radius).contains(x))

@@ -11,7 +11,7 @@ from jax import Array
 from fwjax._support.arrays import working_dtype
 from fwjax._support.control import repeat
 from fwjax._support.module import Number, PyTree, is_traced, non_negative, positive, require
-from fwjax._support.numerics import norm, safe_divide
+from fwjax._support.numerics import norm, own_conventions, safe_divide
 from fwjax.optim.parameters import moved_inside
 from fwjax.optim.trees import Leaf, check_domain, match
 from fwjax.sets.base import Set
@@ -221,6 +221,7 @@ def _transformation(
         update = x - given + jnp.where(useful, change, 0)
         return _LeafUpdate(update.astype(jnp.result_type(leaf.value)), mean, squares, finite)
 
+    @own_conventions()  # which reach the products in a user's oracle too
     def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
         if params is None:
             raise ValueError("params is needed: call update(gradients, state, params)")

@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from fwjax._support.arrays import as_array, as_number
+from fwjax._support.checksum import Derived
 from fwjax._support.cholesky import solve_lower
 from fwjax._support.control import loop
+from fwjax._support.decompositions import singular_values, svd
 from fwjax._support.labels import VARIABLES
 from fwjax._support.module import Condition, Number, PyTree, cast, finite, non_negative, require
 from fwjax._support.numerics import (
@@ -93,7 +95,8 @@ class Ellipsoid(ArraySet):
 
     def _bind(self, like: PyTree) -> "FactoredEllipsoid":
         domain = cast(self, joined(like)[0].dtype)
-        return FactoredEllipsoid(domain.matrix, domain.center, domain.radius, domain._factor())
+        factor = Derived(domain._factor())
+        return FactoredEllipsoid(domain.matrix, domain.center, domain.radius, factor)
 
     def _start(self, like: PyTree) -> PyTree:
         return self._centre(like)
@@ -131,11 +134,12 @@ class Ellipsoid(ArraySet):
         """In the variables x / √steps the metric is Euclidean, and the set is an ellipsoid."""
         scale = jnp.sqrt(steps.ravel() / steps.max())
         matrix, center = scale[:, None] * self.matrix * scale, self.center.ravel() / scale
-        scaled = FactoredEllipsoid(matrix, center, self.radius, scale[:, None] * self._factor())
+        factor = Derived(scale[:, None] * self._factor())
+        scaled = FactoredEllipsoid(matrix, center, self.radius, factor)
         return (scale * scaled._project(y.ravel() / scale)).reshape(y.shape)
 
     def _diameter(self, like: Array) -> Array:
-        return 2 * self.radius / jnp.linalg.svd(self._factor(), compute_uv=False)[-1]
+        return 2 * self.radius / singular_values(self._factor())[-1]
 
 
 class FactoredEllipsoid(Ellipsoid):
@@ -144,10 +148,10 @@ class FactoredEllipsoid(Ellipsoid):
     factor: Any = None
 
     def _definiteness(self) -> Condition:
-        return require(NOT_DEFINITE, _has_clear_pivots, self.matrix, self.factor)
+        return require(NOT_DEFINITE, _has_clear_pivots, self.matrix, self._factor())
 
     def _factor(self) -> Array:
-        return self.factor
+        return self.factor.value
 
 
 class _Search(NamedTuple):
@@ -164,7 +168,7 @@ def _solve_secular(offset: Array, radius: Array, matrix: Array) -> tuple[Array, 
     """
     # The factor's singular values keep thin axes that the matrix's eigenvalues would lose.
     factor = jnp.linalg.cholesky(matrix)
-    axes, roots, _ = jnp.linalg.svd(jnp.nan_to_num(factor))
+    axes, roots, _ = svd(factor)
     eigenvalues, components = roots**2, roots * dot(offset, axes)
 
     # 1 / ‖u‖ is concave in the multiplier, so Newton's method climbs to the root from below.

@@ -42,12 +42,6 @@ class JaxSet(UserSet):
         member = None if contains is None else Opaque.of(contains)
         self.__dict__.update(oracle=Opaque.of(lmo), member=member)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of release 0.1.0 hold the bare functions.
-        for name, value in state.items():
-            is_bare = callable(value) and not isinstance(value, Opaque)
-            self.__dict__[name] = Opaque.of(value) if is_bare else value
-
 
 class Oracle(JaxSet):
     """The set whose linear oracle is `lmo`, a JAX function from a direction to a minimising point.

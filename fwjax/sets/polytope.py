@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from fwjax._support.arrays import as_array, as_real, as_vector
+from fwjax._support.cholesky import least_norm
 from fwjax._support.labels import VARIABLES
 from fwjax._support.module import Condition, PyTree, finite, is_traced, require
 from fwjax._support.numerics import dot, epsilon, feasibility_tol, norm
@@ -191,19 +192,18 @@ class Polytope(ArraySet):
         constraints = lax.stop_gradient(self._constraints(array.size))
         return full_like(like, on_host(call, zeros, constraints, zeros))
 
-    def _solve(self, direction: Array) -> tuple[Array, Array]:
-        def call(constraints: Constraints, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            vertex, error = program(constraints).minimise(cost.ravel())
+    def _solve(self, direction: Array, hint: Array) -> tuple[Array, Array]:
+        def call(constraints: Constraints, cost: np.ndarray, hint: np.ndarray) -> tuple:
+            vertex, error = program(constraints).minimise(cost.ravel(), hint.ravel())
             return vertex.astype(cost.dtype).reshape(cost.shape), np.asarray(error, cost.dtype)
 
         result = (direction, np.zeros((), direction.dtype))
         # A vertex stays the best under a small change of direction, so that derivative is zero.
-        return on_host(
-            call, result, self._constraints(direction.size), lax.stop_gradient(direction)
-        )
+        given = lax.stop_gradient((direction, hint))
+        return on_host(call, result, self._constraints(direction.size), *given)
 
     def _lmo(self, direction: Array) -> Array:
-        return self._solve(direction)[0]
+        return self._solve(direction, jnp.zeros_like(direction))[0]
 
     def _atoms(self) -> Atoms:
         return PolytopeAtoms(self, known_to_minimise=True)
@@ -239,7 +239,7 @@ class Polytope(ArraySet):
             rows += dot(mixing, A - lax.stop_gradient(A)) * free * scale
             shift = free * (x - lax.stop_gradient(x))
             excess = dot(mixing, dot(A, x - shift) - b) + dot(rows, shift / scale)
-            x = x - free * scale * dot(jnp.linalg.pinv(rows, rtol=0.5), excess)
+            x = x - free * scale * least_norm(rows, excess)
         return jnp.where(jnp.isnan(free), jnp.nan, x).reshape(y.shape)
 
     def _diameter(self, like: Array) -> Array:
@@ -261,5 +261,6 @@ class PolytopeAtoms(LooseAtoms):
 
     def find(self, direction: PyTree, query: Query) -> tuple[PyTree, Array]:
         domain, array, split = prepared(self.domain, "direction", direction)
-        vertex, error = domain._solve(array)
+        hint = jnp.zeros_like(array) if query.hint is None else joined(query.hint)[0]
+        vertex, error = domain._solve(array, hint)
         return split(vertex), error

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from fwjax._support.control import when
+from fwjax._support.decompositions import eigh
 from fwjax._support.module import Number, PyTree, non_negative
 from fwjax._support.numerics import dot, normalised, safe_divide, unit_scale
 from fwjax._support.sparse import SparseMatrix, take
 from fwjax.sets.algorithms.krylov import Operator, bound_top, estimate_top
-from fwjax.sets.algorithms.matrix_functions import eigh, map_eigenvalues, symmetric
+from fwjax.sets.algorithms.matrix_functions import map_eigenvalues, symmetric
 from fwjax.sets.algorithms.simplex_projection import project_simplex
 from fwjax.sets.algorithms.vertex_search import Combination
 from fwjax.sets.array_set import ArraySet, joined

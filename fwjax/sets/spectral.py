@@ -5,15 +5,10 @@ import numpy as np
 from jax import Array, lax
 
 from fwjax._support.control import when
+from fwjax._support.decompositions import eigh, singular_values, svd
 from fwjax._support.module import Condition, Number, PyTree, non_negative, require
 from fwjax._support.numerics import dot, epsilon, feasibility_tol, norm, unit_scale
-from fwjax.sets.algorithms.matrix_functions import (
-    eigh,
-    map_eigenvalues,
-    map_singular_values,
-    singular_values,
-    svd,
-)
+from fwjax.sets.algorithms.matrix_functions import map_eigenvalues, map_singular_values
 from fwjax.sets.algorithms.p_norm import (
     exponent,
     is_on_round_sphere,

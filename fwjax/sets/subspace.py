@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 
 from fwjax._support.control import loop, when
+from fwjax._support.decompositions import eigh, svd
 from fwjax._support.module import Number
 from fwjax._support.numerics import dot, epsilon, pseudo_random, safe_divide
 from fwjax._support.sparse import SparseMatrix
-from fwjax.sets.algorithms.matrix_functions import eigh, svd
 from fwjax.sets.algorithms.simplex_projection import project_simplex, project_sub_simplex
 from fwjax.sets.projector import Projector
 

@@ -30,11 +30,8 @@ from fwjax.objectives.models import Model
 from fwjax.problem import Problem
 from fwjax.solver.restarts import Plan
 from fwjax.solver.rounding import RoundingEvidence, rounding_evidence
-from fwjax.solver.state import MAX_STALL_COUNT, RUNNING, Evaluation, Progress, SolverState
+from fwjax.solver.state import MAX_STALL_COUNT, RUNNING, Evaluation, SolverState
 from fwjax.solver.zero_minimum import is_about_zero, zero_level
-
-# Pickles of release 0.1.0 look for `Progress` here.
-__all__ = ["Limits", "Progress", "Status", "default_rtol", "status_of"]
 
 VALUE_TOLERANCE = 100  # a converged f is within this many times rtol of its minimum, relatively
 ROUGH = 30  # an rtol more than so many times the default asks for a rough answer

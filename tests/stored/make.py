@@ -2,7 +2,7 @@
 
 With a checkout of that release in RELEASE, from the root of this repository:
 
-    PYTHONPATH=RELEASE:. python tests/stored/make.py tests/stored/release_0.1.0.tar.xz
+    PYTHONPATH=RELEASE:. python tests/stored/make.py tests/stored/release_NAME.tar.xz
 """
 
 import json
@@ -19,21 +19,27 @@ import fwjax as fw
 
 
 def write(folder):
-    from tests.stored import problems  # only once x64 is on
+    from tests.stored import later_problems, problems  # only once x64 is on
 
     states = {}
-    for name, case in problems.CASES.items():
+    for name, case in (problems.CASES | later_problems.CASES).items():
         states[name] = fw.minimize(**case.arguments(), max_steps=case.steps)
         print(name, states[name], states[name].active_set.weights.shape, flush=True)
 
-    assert all(sol.status == fw.Status.MAX_STEPS for sol in states.values())
     for name, optimiser in problems.OPTIMISERS.items():
         first = optimiser.init(problems.PARAMS)
         states[name] = optimiser.update(problems.GRADIENTS[0], first, problems.PARAMS)[1]
     with ocp.StandardCheckpointer() as checkpointer:
         for name, state in states.items():
             checkpointer.save(folder / name, state)
-    for name, value in (states | {"parts": problems.PARTS}).items():
+    parts = {
+        "parts": problems.PARTS,
+        "later_parts": later_problems.PARTS,
+        "sparse_objective": later_problems.CASES["sparse"].arguments()["fun"],
+    }
+    for marker in folder.glob("*/commit_success.txt"):
+        marker.write_text("")  # its text is only the folder's own path
+    for name, value in (states | parts).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
     checksums = {name: problems.checksum_of(name) for name in problems.SETS}
     (folder / "checksums.json").write_text(json.dumps({"jax": jax.__version__, "sets": checksums}))

@@ -24,7 +24,3 @@ On atoms and on bounds, a Newton step minimises a quadratic under `constraints` 
 - `dense_program` lets another method go first: `interior_point` on an accelerator, and on a CPU
   `block_pivoting` for a large batch of tiny problems.
 """
-
-from fwjax.methods.corrective.method import FullyCorrective
-
-__all__ = ["FullyCorrective"]

@@ -239,9 +239,3 @@ class FullyCorrective(Method):
         )
         weights = jnp.zeros_like(scores).at[:, index].add(end.active.weights)
         return end._replace(active=active._replace(weights=weights))
-
-    def _to_stored(self, state: CorrectiveState, zero: Array) -> Array:
-        return state.as_number(zero)
-
-    def _from_stored(self, stored: Array, first_state: CorrectiveState) -> CorrectiveState:
-        return first_state.with_flags(stored)

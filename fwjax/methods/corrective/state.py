@@ -9,7 +9,7 @@ from fwjax.methods.corrective.cached import Cache
 
 
 class CorrectiveState(NamedTuple):
-    """A stored solution holds the flags as the bits of one number, and drops the cache."""
+    """A stored solution holds the flags (see `api/format_1.py`), and drops the cache."""
 
     # The line search refused the last Newton step, so the next is pairwise, or has a ridge.
     newton_rejected: Array
@@ -27,13 +27,3 @@ class CorrectiveState(NamedTuple):
     def at_start(cls) -> "CorrectiveState":
         no = jnp.bool_(False)
         return cls(no, no, no, no, no, no, None)
-
-    def _flags(self) -> list[str]:
-        return [name for name in self._fields if name != "cache"]
-
-    def as_number(self, zero: Array) -> Array:
-        return zero + sum(getattr(self, name) * 2**bit for bit, name in enumerate(self._flags()))
-
-    def with_flags(self, number: Array) -> "CorrectiveState":
-        flags: dict = {name: number // 2**bit % 2 == 1 for bit, name in enumerate(self._flags())}
-        return self._replace(**flags)

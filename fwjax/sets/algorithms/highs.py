@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from fwjax.sets.algorithms.highs_model import HighsModel, Result, Status
-from fwjax.sets.algorithms.tableau import are_few
+from fwjax.sets.algorithms.highs_model import HighsModel, Result
 
 OPTIMAL = 0  # the status of a successful `linprog`
 TIGHTEST = 1e-10  # the least tolerance that HiGHS accepts
@@ -73,20 +72,21 @@ class Program:
         self.b = np.where(largest > 0, b / self.unit, np.sign(b))
         self.lower, self.upper = lower / self.unit, upper / self.unit
         row_bounds = np.where(self.equal, self.b, -np.inf), self.b
-        # With few rows a solve is quick anyway, so each answer can depend on its costs alone.
-        self.model = HighsModel(self.A, row_bounds, (self.lower, self.upper), not are_few(*A.shape))
+        self.model = HighsModel(self.A, row_bounds, (self.lower, self.upper))
         self.verdict = self._classify(A)
 
-    def _solve(self, cost: np.ndarray) -> Result:
+    def _solve(self, cost: np.ndarray, start: np.ndarray | None = None) -> Result:
         for presolve, tolerance in (("on", TIGHTEST), ("off", self.tolerance)):
             result = self.model.minimise(
                 cost,
+                start,
                 presolve=presolve,
                 primal_feasibility_tolerance=tolerance,
                 dual_feasibility_tolerance=TIGHTEST,
             )
-            if result.status == Status.kOptimal:
+            if result.is_optimal:
                 break
+            start = None
         return result
 
     def _classify(self, A: np.ndarray) -> Verdict:
@@ -97,10 +97,10 @@ class Program:
         has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
         cost = A[~self.equal].sum(0) + has_upper - has_lower
         result = self._solve(cost)
-        if result.status != Status.kOptimal:
-            if self._solve(np.zeros_like(cost)).status == Status.kInfeasible:
+        if not result.is_optimal:
+            if self._solve(np.zeros_like(cost)).is_infeasible:
                 return Verdict.EMPTY
-            return Verdict.UNBOUNDED if result.status == Status.kUnbounded else Verdict.UNKNOWN
+            return Verdict.UNBOUNDED if result.is_unbounded else Verdict.UNKNOWN
         x, free = result.x, ~has_lower & ~has_upper
         self.feasible_point = np.clip(x, self.lower, self.upper)
         slacks = [(self.b - self.A @ x)[~self.equal], (x - self.lower)[has_lower & ~has_upper]]
@@ -165,14 +165,18 @@ class Program:
         x = self.feasible_point + result.x[:size] / result.x[-1]
         return np.clip(x, self.lower, self.upper) * self.unit
 
-    def minimise(self, direction: np.ndarray) -> tuple[np.ndarray, float]:
-        """A best vertex and a bound on how far its score lies above the least; NaN on failure."""
+    def minimise(self, direction: np.ndarray, hint: np.ndarray) -> tuple[np.ndarray, float]:
+        """A best vertex and a bound on how far its score lies above the least; NaN on failure.
+
+        `hint` is an earlier answer to start from, or zeros.
+        """
         best, least_error = np.full(direction.shape, np.nan), np.nan
         if self.verdict != Verdict.COMPACT or not np.isfinite(direction).all():
             return best, least_error
         size = float(_power_of_two(abs(direction).max()))
+        start = hint.astype(float) / self.unit if hint.any() else None
         for scale in COST_SCALES:
-            if (found := self._best_vertex(direction.astype(float) / size * scale)) is None:
+            if (found := self._best_vertex(direction.astype(float) / size * scale, start)) is None:
                 break
             x, error, rounding = found
             in_given_units = error / scale * self.unit * size
@@ -180,12 +184,15 @@ class Program:
                 best, least_error = x * self.unit, in_given_units
             if error <= rounding:
                 break
+            start = x
         return best, least_error
 
-    def _best_vertex(self, cost: np.ndarray) -> tuple[np.ndarray, float, float] | None:
+    def _best_vertex(
+        self, cost: np.ndarray, start: np.ndarray | None
+    ) -> tuple[np.ndarray, float, float] | None:
         """HiGHS's vertex, a bound on its error, and how much of that rounding can explain."""
-        result = self._solve(cost)
-        if result.status != Status.kOptimal:
+        result = self._solve(cost, start)
+        if not result.is_optimal:
             return None
         x = np.clip(result.x, self.lower, self.upper) + 0.0
         slack = self.b - self.A @ x

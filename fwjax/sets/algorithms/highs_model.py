@@ -1,17 +1,15 @@
 """One HiGHS model, whose costs change from call to call."""
 
-import threading
 from typing import Any, NamedTuple
 
-import highspy
 import numpy as np
 from scipy import sparse
 
-Status = highspy.HighsModelStatus
-
 
 class Result(NamedTuple):
-    status: Any
+    is_optimal: bool
+    is_infeasible: bool
+    is_unbounded: bool
     x: np.ndarray
     multipliers: np.ndarray  # costs + multipliers @ rows are the reduced costs
 
@@ -19,8 +17,7 @@ class Result(NamedTuple):
 class HighsModel:
     """low ≤ rows @ x ≤ high and lower ≤ x ≤ upper.
 
-    With `keeps_basis` each solve starts from the last one's basis, which saves most of its
-    iterations. Among equally good vertices, the answer may then depend on the earlier calls.
+    An answer depends only on the arguments of its call, as `jax.pure_callback` requires.
     """
 
     def __init__(
@@ -28,28 +25,34 @@ class HighsModel:
         rows: sparse.csr_array,
         row_bounds: tuple[np.ndarray, np.ndarray],
         bounds: tuple[np.ndarray, np.ndarray],
-        keeps_basis: bool,
     ) -> None:
-        self._highs, self._keeps_basis = highspy.Highs(), keeps_basis
-        self._lock = threading.Lock()  # JAX may call from several threads
-        self._columns = np.arange(rows.shape[1], dtype=np.int32)
-        self._highs.setOptionValue("output_flag", False)
-        self._highs.setOptionValue("solver", "simplex")
-        self._highs.addVars(rows.shape[1], *bounds)
-        self._highs.addRows(
-            rows.shape[0], *row_bounds, rows.nnz, rows.indptr[:-1], rows.indices, rows.data
-        )
+        self._rows, self._row_bounds, self._bounds = rows, row_bounds, bounds
 
-    def minimise(self, costs: np.ndarray, **options: Any) -> Result:
-        highs = self._highs
-        with self._lock:
-            if not (self._keeps_basis and highs.getModelStatus() == Status.kOptimal):
-                highs.clearSolver()
-            for name, value in options.items():
-                highs.setOptionValue(name, value)
-            highs.changeColsCost(len(costs), self._columns, costs)
-            highs.run()
-            solution = highs.getSolution()
-            return Result(
-                highs.getModelStatus(), np.array(solution.col_value), -np.array(solution.row_dual)
-            )
+    def minimise(
+        self, costs: np.ndarray, start: np.ndarray | None = None, **options: Any
+    ) -> Result:
+        """From a `start` near the answer, the simplex method needs far fewer iterations."""
+        import highspy  # here, as most sets never need it
+
+        highs, rows = highspy.Highs(), self._rows
+        options.update(output_flag=False, solver="simplex")
+        for name, value in options.items():
+            highs.setOptionValue(name, value)
+        highs.addVars(len(costs), *self._bounds)
+        highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+        highs.addRows(
+            rows.shape[0], *self._row_bounds, rows.nnz, rows.indptr[:-1], rows.indices, rows.data
+        )
+        if start is not None:
+            point = highspy.HighsSolution()
+            point.col_value = start
+            highs.setSolution(point)
+        highs.run()
+        status, solution = highs.getModelStatus(), highs.getSolution()
+        return Result(
+            is_optimal=status == highspy.HighsModelStatus.kOptimal,
+            is_infeasible=status == highspy.HighsModelStatus.kInfeasible,
+            is_unbounded=status == highspy.HighsModelStatus.kUnbounded,
+            x=np.array(solution.col_value),
+            multipliers=-np.array(solution.row_dual),
+        )

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import loop, select
+from fwjax._support.decompositions import eigh
 from fwjax._support.numerics import dot, epsilon, normalised, pseudo_random, safe_divide
 
 Operator = Callable[[Array], Array]
@@ -71,7 +72,7 @@ def _ritz(run: Lanczos) -> tuple[Array, Array, Array]:
     below = jnp.where(run.scale > 0, -3 * run.scale, -1)
     couplings = jnp.where(places + 1 < run.length, run.couplings, 0)[:-1]
     matrix = jnp.diag(jnp.where(places < run.length, run.diagonal, below)) + jnp.diag(couplings, -1)
-    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+    values, vectors = eigh(matrix, symmetrize=False)
     residual = abs(run.couplings[run.length - 1] * vectors[run.length - 1, -1])
     return values, normalised(dot(vectors[:, -1], run.basis[:-1])), residual
 

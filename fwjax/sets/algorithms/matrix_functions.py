@@ -8,12 +8,12 @@ gains where two old values meet. See Lewis and Sendov, "Twice Differentiable Spe
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fwjax._support.decompositions import eigh, svd
 from fwjax._support.numerics import dot, epsilon
 
 Rule = Callable[..., tuple[Array, Array]]
@@ -21,26 +21,6 @@ Rule = Callable[..., tuple[Array, Array]]
 
 def symmetric(matrix: Array) -> Array:
     return matrix / 2 + matrix.T / 2
-
-
-def _guarded(decompose: Callable, matrix: Array) -> Any:
-    """NaN for a matrix that is not finite, on which LAPACK might not return."""
-    usable = jnp.all(jnp.isfinite(matrix))
-    parts = decompose(jnp.where(usable, matrix, 0))
-    return jax.tree.map(lambda part: jnp.where(usable, part, jnp.nan), parts)
-
-
-def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    return _guarded(partial(jnp.linalg.svd, full_matrices=False), matrix)
-
-
-def singular_values(matrix: Array) -> Array:
-    return _guarded(partial(jnp.linalg.svd, compute_uv=False), matrix)
-
-
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues of the symmetric part, rising, and its eigenvectors as columns."""
-    return _guarded(jnp.linalg.eigh, matrix)
 
 
 def _divided(new: Array, old: Array, gains: Array, sign: int) -> Array:

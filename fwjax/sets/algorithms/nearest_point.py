@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from fwjax._support.cholesky import least_norm
 from fwjax._support.control import loop
+from fwjax._support.decompositions import svd
 from fwjax._support.numerics import argmin, dot, feasibility_tol, first_true, safe_divide
 
 
@@ -88,5 +90,13 @@ def project_hull(y: Array, rows: Array) -> Array:
     edges = jnp.where(on_face, rows - centre, 0)
     # Copies of one vertex differ from their mean by rounding, which spans no direction.
     edges = jnp.where(abs(edges).max() > noise, edges, 0)
-    along = dot(jnp.linalg.pinv(edges, rtol=noise), dot(edges, y - centre))
-    return origin + scale * (centre + along)
+    basis = _basis_of(edges, noise)
+    return origin + scale * (centre + least_norm(basis, dot(basis, y - centre)))
+
+
+def _basis_of(edges: Array, noise: Array) -> Array:
+    """Orthonormal rows and rows of zeros, whose span follows that of `edges` in derivatives too."""
+    left, values, right = svd(lax.stop_gradient(edges))
+    spans = (values > noise * values[0])[:, None]
+    mixing = safe_divide(left.T, jnp.where(spans, values[:, None], 0))
+    return jnp.where(spans, right, 0) + dot(mixing, edges - lax.stop_gradient(edges))

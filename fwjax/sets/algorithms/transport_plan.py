@@ -13,7 +13,7 @@ from scipy import sparse
 
 from fwjax.sets.algorithms.bipartite import reduced_costs
 from fwjax.sets.algorithms.highs import TIGHTEST
-from fwjax.sets.algorithms.highs_model import HighsModel, Status
+from fwjax.sets.algorithms.highs_model import HighsModel
 
 OPTIMAL = 1  # the result code of a successful `ot.emd`
 MAX_PIVOTS = 2**31 - 1  # POT's own limit ends large problems early, at a plan that is not optimal
@@ -104,7 +104,6 @@ def _by_highs(costs: np.ndarray, a: np.ndarray, b: np.ndarray) -> _Plan | None:
         sparse.csr_array(sparse.vstack([of_rows, of_columns])),
         (low, high),
         (np.zeros(m * n), np.full(m * n, np.inf)),
-        keeps_basis=False,
     )
     result = model.minimise(
         HIGHS_SCALE * costs.ravel(),
@@ -112,7 +111,7 @@ def _by_highs(costs: np.ndarray, a: np.ndarray, b: np.ndarray) -> _Plan | None:
         primal_feasibility_tolerance=TIGHTEST,
         dual_feasibility_tolerance=TIGHTEST,
     )
-    if result.status != Status.kOptimal:
+    if not result.is_optimal:
         return None
     return _Plan(result.x.reshape(m, n) / HIGHS_SCALE, -result.multipliers[:m] / HIGHS_SCALE)
 

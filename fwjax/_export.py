@@ -1,0 +1,33 @@
+"""Lets `jax.export` serialize a function that takes or returns fwjax's pytrees.
+
+The serialized names leave out the modules, so that a class can move.
+"""
+
+import pickle
+from collections.abc import Iterator
+
+from jax import export
+
+from fwjax._support.module import Record
+from fwjax.active_set.factored import FactoredAtoms
+from fwjax.optim.transformations import FrankWolfeState
+from fwjax.sets.base import RankOne
+from fwjax.sets.subspace import Factors
+
+
+def _descendants(cls: type) -> Iterator[type]:
+    for child in cls.__subclasses__():
+        yield child
+        yield from _descendants(child)
+
+
+def register() -> None:
+    for cls in set(_descendants(Record)):
+        export.register_pytree_node_serialization(
+            cls,
+            serialized_name=f"fwjax.{cls.__name__}",
+            serialize_auxdata=pickle.dumps,
+            deserialize_auxdata=pickle.loads,
+        )
+    for cls in (FactoredAtoms, Factors, FrankWolfeState, RankOne):
+        export.register_namedtuple_serialization(cls, serialized_name=f"fwjax.{cls.__name__}")

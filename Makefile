@@ -4,25 +4,33 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test slow-test system-test rounding-test long-test lint bench notebooks
-.PHONY: accelerator-test compile-for-cuda lower-for-tpu
+.PHONY: demo test slow-test system-test rounding-test version-test long-test lint bench notebooks
+.PHONY: accelerator-test compile-for-cuda lower-for-tpu device-check
+PYTEST := $(BIN)/python -m pytest -q -n auto --dist worksteal
 
 demo: $(VENV)/.base
 	$(BIN)/python -m fwjax
 
 test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not system and not slow"
+	$(PYTEST) -m "not system and not slow"
 
 slow-test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "slow and not system"
+	$(PYTEST) -m "slow and not system"
 
 system-test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -q -n auto --dist worksteal -m system
+	$(PYTEST) -m system
 
 # Rounding differs between processors. SSE4.2 has short vectors and no fused multiply-add.
 rounding-test: $(VENV)/.extra-test
-	XLA_FLAGS=--xla_cpu_max_isa=SSE4_2 $(BIN)/python -m pytest -q -n auto --dist worksteal \
-		-m "not slow" tests/test_raw_data.py
+	XLA_FLAGS=--xla_cpu_max_isa=SSE4_2 $(PYTEST) -m "optimised and not slow" tests/test_raw_data.py
+
+# What another version of JAX is most likely to break. `device-check` adds a solve on every set.
+version-test: $(VENV)/.extra-test
+	$(PYTEST) -m "not system and not slow and not optimised"
+
+# This one target uses the interpreter as it is, so that it needs no network.
+device-check:
+	$(PYTHON) -m benchmarks.device $(ROWS)
 
 accelerator-test: compile-for-cuda lower-for-tpu
 

@@ -1,0 +1,1 @@
+"""`make device-check`: answers and times on the GPU at hand."""

@@ -2,8 +2,8 @@
 
 import collections
 import contextlib
+import gc
 import os
-import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,21 @@ import pytest
 
 import fwjax as fw
 from benchmarks.datasets import MissingData
-from tests.compiling import compile_quickly
 
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+# Most tests run a program once on a few numbers, so tracing and compiling it are all their cost.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)
+if jax.__version_info__ < (0, 11):  # the code generator that a direct call uses there
+    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
+
 
 def pytest_configure(config):
-    """A program that several modules or workers need is compiled once in a run."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # the workers inherit it
-        folder = tempfile.TemporaryDirectory()
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    """A program is compiled once for all workers, targets and runs. `--cache-clear` starts anew."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # other processes inherit it
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.cache.mkdir("programs"))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.15)
 
@@ -35,7 +38,8 @@ def _doctest_names(doctest_namespace):
 
 @pytest.fixture(autouse=True)
 def _compile_quickly(request):
-    compile_quickly(request.node.get_closest_marker("optimised") is None)
+    is_optimised = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", not is_optimised)
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,7 @@
 """The default method on bounds and a few rows, against CVXPY and SciPy."""
 
 import cvxpy as cp
+import highspy
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,16 +131,21 @@ def test_a_linear_objective_on_degenerate_and_dependent_rows():
             assert domain.contains(sol.x)
 
 
-def test_many_rows_keep_their_basis_on_the_host():
-    rng, size = np.random.default_rng(0), 450
+def test_many_rows_start_from_the_last_vertex_on_the_host(monkeypatch):
+    rng, size, iterations = np.random.default_rng(0), 450, []
     rows = sparse.random_array((350, size), density=0.02, rng=rng).toarray()
     domain, costs = fw.Polytope(rows, np.ones(350), bounds=(0, 1)), -rng.random(size)
-    model, iterations = program(domain._constraints(size)).model, []
-    for own in (costs, costs + 1e-3 * rng.random(size)):
-        model.minimise(own)
-        iterations.append(model._highs.getInfo().simplex_iteration_count)
+
+    def counted(highs, run=highspy.Highs.run):
+        run(highs)
+        iterations.append(highs.getInfo().simplex_iteration_count)
+
+    monkeypatch.setattr(highspy.Highs, "run", counted)
+    own, host = costs + 1e-3 * rng.random(size), program(domain._constraints(size))
+    vertex = host.minimise(own, host.minimise(costs, np.zeros(size))[0])[0]
+    assert sum(iterations[1:]) < iterations[0] / 4
     best = optimize.linprog(own, rows, np.ones(350), bounds=(0, 1)).fun
-    assert iterations[1] < iterations[0] / 4
+    assert_allclose(own @ vertex, best, rtol=1e-9)
     assert_allclose(fw.minimize(lambda x: own @ x, domain).check().fun, best, rtol=1e-9)
 
 

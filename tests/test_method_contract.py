@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import slow_except
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 
 import fwjax as fw
 from fwjax import steps
 
-pytestmark = pytest.mark.slow
 rng = np.random.default_rng(0)
 A, b = rng.standard_normal((20, 6)), rng.standard_normal(20)
 y, RADII = np.sign(b), np.array([0.3, 0.6])
@@ -64,7 +64,7 @@ def check(sol, best, accuracy, rounding=1e-7):
     assert_allclose(sol.fun, best, atol=accuracy)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", slow_except(METHODS, "AwayStep", "FullyCorrective", "Lazy"))
 def test_every_method_descends_to_the_optimum_under_vmap(name):
     def solve(radius):
         box = fw.Box(-radius, radius)
@@ -79,7 +79,7 @@ def test_every_method_descends_to_the_optimum_under_vmap(name):
     assert np.nanmax(np.diff(sol.history.fun)) <= 1e-15
 
 
-@pytest.mark.parametrize("name", RULES)
+@pytest.mark.parametrize("name", slow_except(RULES, "Adaptive", "OpenLoop"))
 def test_every_step_rule_keeps_float32_and_nears_the_optimum_under_vmap(name):
     def solve(radius):
         objective = fw.LeastSquares(A.astype(np.float32), b)
@@ -107,6 +107,7 @@ def huber(fit, target):
     ],
 )
 @pytest.mark.usefixtures("both_paths")
+@pytest.mark.slow
 def test_the_default_method_on_every_objective(loss, objective):
     constant = b @ b / 2 if loss == "squares" else 0
     check(fw.minimize(objective, fw.L1Ball(0.6)).check(), optimum(loss, 0.6) - constant, 1e-7)
@@ -122,6 +123,7 @@ def lasso_gap(A, b, x, radius):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("form", ["dense", "sparse", "plain"])
+@pytest.mark.slow
 def test_supports_inside_and_beyond_the_working_set(form):
     data = sparse.random(500, 400, 0.1, random_state=0, data_rvs=rng.standard_normal)
     target, dense = rng.standard_normal(500), data.toarray()
@@ -146,6 +148,7 @@ def test_supports_inside_and_beyond_the_working_set(form):
 
 @pytest.mark.optimised
 @pytest.mark.usefixtures("both_paths")
+@pytest.mark.slow
 def test_correlated_columns_in_the_working_set_and_beyond():
     noise = np.random.default_rng(0).standard_normal((300, 1800))
     matrix, target = noise + np.roll(noise, 1, axis=1), np.cos(np.arange(300))
@@ -156,6 +159,7 @@ def test_correlated_columns_in_the_working_set_and_beyond():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_nearly_equal_columns_on_a_box_take_few_steps():
     rng = np.random.default_rng(0)
     matrices = rng.standard_normal((300, 12, 1)) + 1e-3 * rng.standard_normal((300, 12, 9))
@@ -169,6 +173,7 @@ def test_nearly_equal_columns_on_a_box_take_few_steps():
 
 @pytest.mark.optimised
 @pytest.mark.parametrize(("offset", "scale"), [(0, 1), (0, 1e-60), (0, 1e60), (1e5, 1)])
+@pytest.mark.slow
 def test_large_data_keeps_its_digits_whether_or_not_float32_can_hold_it(offset, scale):
     rng = np.random.default_rng(0)
     matrix, truth = offset + rng.standard_normal((2**14, 128)), np.linspace(-1, 1, 128)
@@ -192,6 +197,7 @@ def test_large_data_keeps_its_digits_whether_or_not_float32_can_hold_it(offset, 
     assert (falls[0] > 0.5) == (offset == 0 and scale == 1)
 
 
+@pytest.mark.slow
 def test_an_easy_working_set_is_finished_in_one_step():
     matrix = np.random.default_rng(0).standard_normal((400, 300))
     target = matrix[:, :10].sum(1)
@@ -199,6 +205,7 @@ def test_an_easy_working_set_is_finished_in_one_step():
     assert sol.steps == 1 and lasso_gap(matrix, target, sol.x, 8) <= 1e-8
 
 
+@pytest.mark.slow
 def test_a_large_quadratic_that_is_not_symmetric_with_few_and_many_atoms():
     factor = np.random.default_rng(0).standard_normal((900, 300)) / 30
     S, c = factor.T @ factor, np.cos(np.arange(300))
@@ -217,6 +224,7 @@ def test_a_large_quadratic_that_is_not_symmetric_with_few_and_many_atoms():
     assert np.count_nonzero(together[0]) < 60 and np.count_nonzero(together[1]) > 240
 
 
+@pytest.mark.slow
 def test_a_batch_keeps_one_copy_of_a_shared_matrix():
     size, batch = 200, 256
     solve = jax.vmap(lambda Q, c: fw.minimize(fw.Quadratic(Q, c), fw.Simplex()).x, (None, 0))
@@ -224,6 +232,7 @@ def test_a_batch_keeps_one_copy_of_a_shared_matrix():
     assert program.memory_analysis().temp_size_in_bytes < 8 * size**2 * batch / 4
 
 
+@pytest.mark.slow
 def test_sparse_data_is_never_made_dense():
     matrix = sparse.diags(np.linspace(1, 2, 10**6))
     solve = jax.jit(lambda objective: fw.minimize(objective, fw.L1Ball(1)))
@@ -231,6 +240,7 @@ def test_sparse_data_is_never_made_dense():
     assert program.memory_analysis().temp_size_in_bytes < 60 * 8 * 10**6
 
 
+@pytest.mark.slow
 def test_completion_through_the_krylov_oracle_has_a_true_gap():
     truth = rng.standard_normal((60, 2)) @ rng.standard_normal((2, 70))
     rows, cols = np.nonzero(rng.random(truth.shape) < 0.4)
@@ -253,11 +263,13 @@ def opaque_rule(primals, tangents):
     return opaque(*primals), jax.pure_callback(np.exp, primals[0], primals[0]) @ tangents[0]
 
 
+@pytest.mark.slow
 def test_a_function_without_a_hessian():
     assert_allclose(fw.minimize(opaque, fw.Simplex(), np.eye(3)[0]).check().x, 1 / 3, atol=1e-7)
 
 
 @pytest.mark.parametrize("method", [None, fw.AwayStep()], ids=["default", "away"])
+@pytest.mark.slow
 def test_a_function_that_is_not_convex_ends_stationary(method):
     def f(x):
         return jnp.sum(jnp.cos(3 * (A @ x)))
@@ -268,6 +280,7 @@ def test_a_function_that_is_not_convex_ends_stationary(method):
     assert np.nanmax(np.diff(sol.history.fun)) <= 1e-14
 
 
+@pytest.mark.slow
 def test_lazy_saves_oracle_calls():
     objective = fw.LeastSquares(np.eye(36), rng.random(36))
     method = fw.Restarted(fw.AwayStep())
@@ -280,6 +293,7 @@ def test_lazy_saves_oracle_calls():
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("domain", [fw.Simplex(), fw.Box(0, 0.2), fw.KSparse(0.2, 2)], ids=repr)
+@pytest.mark.slow
 def test_a_million_steps_in_float32_stay_feasible(domain):
     objective = fw.LeastSquares(A.astype(np.float32), A @ np.full(6, 1 / 6))
     method = fw.FrankWolfe(steps.Constant(1e-4))

@@ -4,13 +4,13 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+from marks import DTYPES
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer
 
 import fwjax as fw
 from fwjax.sets.algorithms.ordered_projection import Face, project_ball, project_permutahedron
 
-pytestmark = pytest.mark.optimised
 SIZE = 12
 
 
@@ -61,7 +61,8 @@ def test_the_projection_on_the_permutahedron_in_a_diagonal_metric():
         assert_allclose(project(y, weights, steps, guess)[0], expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", ["OrderedWeightBall", "Permutahedron"])
 def test_regression_on_unscaled_columns(name, dtype):
     A, b = (part.astype(float) for part in load_breast_cancer(return_X_y=True))

@@ -15,7 +15,7 @@ from benchmarks import curved, losses
 from benchmarks.sweep import Planted, planted_data, planted_sets
 from fwjax.sets.algorithms.group_projection import Shrinkage, project_groups
 
-pytestmark = [pytest.mark.optimised, pytest.mark.slow]
+pytestmark = pytest.mark.slow
 SIDE = 12  # so x has more entries than a buffer has slots
 SIZE = SIDE**2
 

@@ -26,7 +26,6 @@ from random_problems import (
 
 import fwjax as fw
 
-pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 METHODS = {
     "default": None,
     "paper": fw.Restarted(fw.AwayStep()),
@@ -64,7 +63,20 @@ PROBLEMS = int(os.environ.get("FWJAX_PROBLEMS", 0))
 # One set for each kind of subproblem that the accelerator's path solves in its own way.
 DENSE = "Simplex", "L1Ball", "Box", "KSparse", "Polytope", "L2Ball"
 PROGRAMS = programs(3 if PROBLEMS else 17) + on_accelerator(SETS if PROBLEMS else DENSE)
+QUICK = {
+    ("Simplex", "default", "float32"),
+    ("Box", "default", "float64"),
+    ("L1Ball", "default", "float64"),
+}
 EXAMPLES = -(-PROBLEMS // len(PROGRAMS)) or 16
+
+
+def marked(program):
+    """In float32, and in the long test, rounding must be that of optimised code."""
+    marks = [] if program[1:] in QUICK else [pytest.mark.slow]
+    if PROBLEMS or program[-1] == "float32":
+        marks.append(pytest.mark.optimised)
+    return pytest.param(*program, marks=marks)
 
 
 @jax.jit
@@ -169,6 +181,8 @@ def check_certificate_and_answer(sol, case, family):
         "the reference solver ends just outside the hull",
     ],
 )
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_rare_case(seed, loss, name, method, dtype):
     case, family = draw(seed, loss, name, dtype), SETS[name]
     assert check_certificate_and_answer(solved(case, family, method), case, family)
@@ -183,6 +197,8 @@ def test_a_rare_case(seed, loss, name, method, dtype):
         ("plain", "Box", (24, 185)),
     ],
 )
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_the_rounding_of_a_needlessly_large_x_excuses_no_poor_answer(loss, name, seeds):
     """On nearly collinear columns these runs get so far out that f has no correct digit."""
     for seed in seeds:
@@ -190,7 +206,7 @@ def test_the_rounding_of_a_needlessly_large_x_excuses_no_poor_answer(loss, name,
         check_certificate_and_answer(solved(case, family, "default"), case, family)
 
 
-@pytest.mark.parametrize(("loss", "name", "method", "dtype"), PROGRAMS)
+@pytest.mark.parametrize(("loss", "name", "method", "dtype"), list(map(marked, PROGRAMS)))
 def test_the_gap_is_true_and_converged_means_solved(loss, name, method, dtype, record_property):
     family, counts, faults = SETS[name], collections.Counter(), []
     first_seed = zlib.crc32(f"{loss} {name} {method} {dtype}".encode())

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import DTYPES
 from numpy.testing import assert_allclose
 from scipy import optimize
 from sklearn.datasets import load_breast_cancer
 
 import fwjax as fw
 
-pytestmark = pytest.mark.optimised
 CANCER = tuple(part.astype(float) for part in load_breast_cancer(return_X_y=True))
 
 
-@pytest.fixture(params=[np.float32, np.float64])
+@pytest.fixture(params=DTYPES)
 def dtype(request):
     """Float32 as users get it, with x64 off."""
     with jax.enable_x64(request.param == np.float64):
@@ -178,6 +178,8 @@ def test_the_constant_in_a_quadratic_excuses_no_poor_fit(dtype):
     assert squares(A, b, sol.x) <= 10974.9135 + 4 * np.finfo(dtype).eps * abs(sol.fun)
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_looking_at_a_run_is_not_taken_for_a_step_that_gained_nothing():
     A, b = synthetic_control()
     with jax.enable_x64(False):
@@ -230,6 +232,7 @@ def pseudo_huber(A, b):
 
 
 @pytest.mark.parametrize("objective", [padded, pseudo_huber])
+@pytest.mark.optimised
 def test_exact_fits_converge_however_the_gram_matrix_rounds(objective):
     """These columns are so alike that in float32 a tenth of their Gram matrices mislead."""
     for seed in range(100):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import DTYPES, slow_except
 from numpy.testing import assert_allclose
 from planted import FAMILIES, SIZE, planted
 from sklearn.datasets import load_breast_cancer
@@ -16,7 +17,6 @@ from fwjax._support.module import cast
 from fwjax.autodiff.implicit import with_derivatives
 from fwjax.sets.product import Product
 
-DTYPES = [np.float32, np.float64]
 EUCLIDEAN = {"NuclearBall", "GroupBall", "OrderedWeightBall"}
 
 
@@ -45,7 +45,7 @@ def errors(solve, family, decades, dtype, seeds=8):
         ]
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", slow_except(FAMILIES, "L1Ball", "L2Ball"))
 def test_every_family_at_a_planted_optimum_in_float32(name):
     family = FAMILIES[name]
     like = jnp.zeros(family.shape, "f4") if family.shape else (jnp.zeros(4, "f4"),) * 2
@@ -67,6 +67,7 @@ def test_every_family_at_a_planted_optimum_in_float32(name):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_default_solve_of_a_plain_function_in_float32():
     def solve(A, b, domain, x):
         def f(x):
@@ -78,7 +79,6 @@ def test_a_default_solve_of_a_plain_function_in_float32():
     assert np.max(list(errors(solve, FAMILIES["L1Ball"], (2,), np.float32))) < 2e-2
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_stiff_column_hides_no_active_constraint(dtype):
     A, b = load_breast_cancer(return_X_y=True)

@@ -24,9 +24,11 @@ system-test: $(VENV)/.extra-test
 rounding-test: $(VENV)/.extra-test
 	XLA_FLAGS=--xla_cpu_max_isa=SSE4_2 $(PYTEST) -m "optimised and not slow" tests/test_raw_data.py
 
-# What another version of JAX is most likely to break. `device-check` adds a solve on every set.
+# The tests that lean most on JAX's own machinery, which is what another version of it may break.
+VERSION_SUITES := assignment checkpoints derivatives examples jax_tools optim paper solver \
+	structure user_data user_objects
 version-test: $(VENV)/.extra-test
-	$(PYTEST) -m "not system and not slow and not optimised"
+	$(PYTEST) -m "not system and not slow" $(VERSION_SUITES:%=tests/test_%.py)
 
 # This one target uses the interpreter as it is, so that it needs no network.
 device-check:

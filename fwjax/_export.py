@@ -15,7 +15,7 @@ from fwjax.sets.base import RankOne
 from fwjax.sets.subspace import Factors
 
 
-def _descendants(cls: type) -> Iterator[type]:
+def _descendants(cls: type[Record]) -> Iterator[type[Record]]:
     for child in cls.__subclasses__():
         yield child
         yield from _descendants(child)
@@ -29,5 +29,5 @@ def register() -> None:
             serialize_auxdata=pickle.dumps,
             deserialize_auxdata=pickle.loads,
         )
-    for cls in (FactoredAtoms, Factors, FrankWolfeState, RankOne):
-        export.register_namedtuple_serialization(cls, serialized_name=f"fwjax.{cls.__name__}")
+    for named in (FactoredAtoms, Factors, FrankWolfeState, RankOne):
+        export.register_namedtuple_serialization(named, serialized_name=f"fwjax.{named.__name__}")

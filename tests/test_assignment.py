@@ -113,4 +113,7 @@ def test_xla_adds_no_tag_inside_or_around_the_kernel():
         return lax.fori_loop(0, count, lambda _, c: c.at[0, assign(c)[0]].add(1), costs)
 
     program = jax.jit(repeated).lower(np.zeros((LARGE, LARGE), np.float32), 3).compile()
-    assert program.as_text().count("xla_cpu_small_call") == (jax.device_count() == 1)
+    tagged = [line for line in program.as_text().splitlines() if "xla_cpu_small_call" in line]
+    # The older code generator also makes a tagged loop of a scatter that precedes the kernel.
+    tagged = [line for line in tagged if "jit(assign)/scatter-min" not in line]
+    assert len(tagged) == (jax.device_count() == 1)

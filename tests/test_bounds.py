@@ -72,6 +72,7 @@ def sloppy_oracle(direction, delta):
 @pytest.mark.parametrize(
     "delta", [0.05, lambda k: 0.5 / (k + 2.0) ** 2], ids=["fixed", "scheduled"]
 )
+@pytest.mark.slow
 def test_inexact_oracles_keep_the_certificate(kind, delta):
     def tilt(x, delta):
         return x - P + delta / 2 * jnp.sign(jnp.sin(1e3 * x + 50 * P))

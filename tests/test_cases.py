@@ -156,6 +156,7 @@ def congestion(flow, toll):
     return jnp.sum(flow**1.5 + toll * flow)
 
 
+@pytest.mark.slow
 def test_a_loss_that_is_undefined_just_beyond_the_set(method):
     for seed in range(12):
         rng = np.random.default_rng(seed)
@@ -186,6 +187,7 @@ def test_entropy_whose_optimum_has_tiny_entries(dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_entropy_with_tiny_entries_beside_a_term_that_couples_them(dtype):
     rng = np.random.default_rng(3)
     A, b = rng.standard_normal((40, 60)).astype(dtype), 4 * rng.standard_normal(40).astype(dtype)
@@ -211,6 +213,7 @@ def test_loose_constraint(route):
     assert_allclose(sol.x, [1, 0.5, 0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_repeated_and_collinear_vertices(method):
     hull = fw.ConvexHull([[0, 0], [0, 0], [1, 0], [2, 0], [2, 0], [1, 1], [0, 2], [0.5, 0.5]])
     objective = fw.LeastSquares(np.eye(2), [1.5, 1.0])

@@ -99,6 +99,7 @@ def test_the_whole_face_counts_where_the_atoms_do_not_span_it(domain):
     assert_allclose(jacobian(np.full(2, 0.5)), np.eye(2), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_nuclear_ball_at_rank_two():
     def singular_values(theta):
         return projection(jnp.diag(theta), fw.NuclearBall(1.0), method=None).x.diagonal()
@@ -119,6 +120,7 @@ def test_one_bad_instance_spoils_no_other():
     assert_allclose(by_theta, [expected, np.zeros(3)], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_through_a_scan_of_warm_starts_and_to_second_order():
     def last_value(radius):
         def advance(sol, factor):
@@ -183,7 +185,15 @@ def test_a_minimiser_that_is_not_unique_has_no_derivative():
     assert np.isnan(jax.jacfwd(solve)(np.ones(2))).all()
 
 
-def test_memory_does_not_grow_with_the_steps_and_a_plain_solve_pays_nothing():
+@pytest.fixture
+def source_locations():
+    limit = jax.config.jax_traceback_in_locations_limit
+    jax.config.update("jax_traceback_in_locations_limit", 10)
+    yield
+    jax.config.update("jax_traceback_in_locations_limit", limit)
+
+
+def test_memory_does_not_grow_with_the_steps_and_a_plain_solve_pays_nothing(source_locations):
     def solve(b, steps):
         objective = fw.LeastSquares(jnp.eye(3), b)
         return fw.minimize(objective, fw.L2Ball(1.0), method=fw.FrankWolfe(), max_steps=steps).x[0]

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from marks import slow_except
 
 import fwjax as fw
 from examples import sparse_digits, tune_radius
@@ -33,7 +34,9 @@ def test_the_sparse_network_learns_the_digits():
     assert accuracy >= 0.95 and fw.Product(domain).contains(params)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", slow_except([page for page in PAGES if blocks(page)], PAGES[0]), ids=lambda p: p.name
+)
 def test_a_page_prints_what_its_comments_say(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "".join(blocks(page))

@@ -60,6 +60,7 @@ def test_integers_give_the_floating_point_answer():
 
 @pytest.mark.parametrize("size", [4, 300])
 @pytest.mark.parametrize("convert", [np.asarray, sparse.csr_matrix])
+@pytest.mark.slow
 def test_a_matrix_that_is_not_symmetric(size, convert):
     skew, scales = rng.standard_normal((size, size)), np.linspace(1, 2, size)
     objective = fw.Quadratic(convert(np.diag(scales) + skew - skew.T))

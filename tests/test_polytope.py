@@ -102,6 +102,7 @@ def x64_only_locally(enabled):
 
 @pytest.mark.parametrize("kind", ["Polytope", "HostOracle"])
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-12), (np.float32, 1e-5)])
+@pytest.mark.slow
 def test_the_host_keeps_a_precision_that_is_set_locally(kind, dtype, atol):
     seen = set()
 

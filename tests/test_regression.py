@@ -93,6 +93,7 @@ def test_folds_of_a_logistic_regression_in_one_vmap():
     ],
     ids=["sparse L1Ball", "dense NuclearBall"],
 )
+@pytest.mark.slow
 def test_several_outputs(layout, domain, size):
     f = fw.LeastSquares(layout(A), B, sample_weight=COUNTS, fit_intercept=True)
     sol = fw.minimize(f, domain).check()
@@ -113,6 +114,7 @@ def test_a_loose_set_gives_ordinary_least_squares():
 
 
 @pytest.mark.parametrize("name", ["squares", "logistic"])
+@pytest.mark.slow
 def test_derivatives_in_the_weights_and_the_data(name):
     direction = np.random.default_rng(1).standard_normal((40, 7))
 

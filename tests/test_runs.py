@@ -34,6 +34,7 @@ def test_vmap_over_data_radius_and_gamma_matches_single_solves():
         assert_allclose(alone.x, together.x[place], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_nested_and_empty_batches_of_the_default_method():
     def solve(target, radius):
         return fw.minimize(fw.Quadratic(np.eye(40), -target), fw.Simplex(radius)).x

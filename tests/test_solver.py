@@ -119,6 +119,7 @@ def test_a_state_follows_new_data_and_a_new_set():
     assert_allclose(state.x["w"], [0, 0.1, 0.3], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_state_follows_a_static_field_and_a_smaller_objective():
     def solved(solver, state=None):
         state = solver.init(np.eye(2)) if state is None else state

@@ -161,6 +161,7 @@ def test_a_function_may_use_a_mixed_frame_as_a_frame_and_a_list_as_a_list():
         assert solve(f, args=(frame, [1.0, 2.0])).check().fun == 3 * sign
 
 
+@pytest.mark.slow
 def test_an_equinox_network_keeps_its_other_leaves(precision):
     mlp = eqx.nn.MLP(2, "scalar", 2, 1, key=jax.random.key(0))
     net, ball = eqx.nn.Sequential([mlp, eqx.nn.Dropout(0.25, inference=True)]), fw.L2Ball(1.0)

@@ -87,7 +87,7 @@ def _cube(make: Callable, size: int) -> Family:
 
 
 def _hull() -> Family:
-    points = np.random.default_rng(0).normal(size=(60, 20)) / 4
+    points = np.random.default_rng(0).normal(size=(60, 20))
 
     def excess(x: np.ndarray) -> float:
         return optimize.nnls(np.vstack([points.T, np.ones(60)]), np.r_[x, 1])[1]

@@ -127,7 +127,10 @@ def test_a_stored_run_carries_on_to_the_optimum(releases, name):
         if (release, name) in FINISHED:
             assert stored.converged and resumed.steps == 0
         else:
-            assert resumed.steps > 0 and stored.fun > minimum * (1 + rtol)
+            assert resumed.steps > 0 and resumed.fun < stored.fun
+            # One step of the default method leaves the later cases short only of their gap.
+            excess = stored.fun - minimum if name in RELEASES["0.1.0"] else stored.gap
+            assert excess > rtol * minimum
             assert resumed.memory.clock == case.steps + resumed.steps  # the same run, not a new one
 
 

@@ -82,6 +82,7 @@ def test_an_export_holds_the_program_of_its_platform():
 @pytest.mark.parametrize("shape", [(128, 128), (1000, 10), (10, 1000)])
 def test_a_gpu_takes_no_large_or_thin_decomposition_by_jacobis_method(shape):
     matrix = np.random.default_rng(0).standard_normal(shape)
+    assert jax.export.export(jax.jit(svd), platforms=["cpu", "cuda", "tpu"])(matrix).serialize()
     text = jax.jit(svd).trace(matrix).lower(lowering_platforms=("cuda",)).as_text()
     assert "gesvd_ffi" in text and "gesvdj" not in text and "1000x1000" not in text
     with fw.accelerator_path():

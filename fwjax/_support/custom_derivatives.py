@@ -35,7 +35,7 @@ def _transpose(cotangent: Any, _: Any, *, reason: str, nan_forward: bool) -> lis
     return [None]
 
 
-def _register_batching(primitive: Primitive, rule: Callable) -> None:
+def register_batching(primitive: Primitive, rule: Callable) -> None:
     """`rule(axis, operands, their batch dimensions, **params)`, by whichever table JAX has."""
     if hasattr(batching, "fancy_primitive_batchers"):
         batching.fancy_primitive_batchers[primitive] = rule
@@ -47,7 +47,7 @@ _refused.def_impl(_evaluate)
 _refused.def_abstract_eval(lambda aval, **_: aval)
 mlir.register_lowering(_refused, mlir.lower_fun(_evaluate, multiple_results=False))
 ad.deflinear2(_refused, _transpose)
-_register_batching(_refused, lambda _, xs, axes, **params: (_refused.bind(*xs, **params), axes[0]))
+register_batching(_refused, lambda _, xs, axes, **params: (_refused.bind(*xs, **params), axes[0]))
 
 
 _with_rule = Primitive("with_derivative_rule")
@@ -93,7 +93,7 @@ _with_rule.def_impl(_results)
 _with_rule.def_abstract_eval(_results)
 mlir.register_lowering(_with_rule, lambda _, *operands, **options: _results(*operands, **options))
 ad.primitive_jvps[_with_rule] = _jvp
-_register_batching(_with_rule, _batch)
+register_batching(_with_rule, _batch)
 
 
 def first_order_only(value: Array, reason: str) -> Array:

@@ -45,7 +45,9 @@ def count(function: Callable, *args: Any) -> tuple[Any, Count]:
         results = counter.call(traced.jaxpr, leaves, constants)
         return results, counter.turns[...], counter.bytes_read[...]
 
-    results, turns, bytes_read = jax.device_get(run(traced.consts, jax.tree.leaves(args)))
+    inputs = jax.device_put((traced.consts, jax.tree.leaves(args)))
+    with jax.enable_x64(True):  # for the float64 inside a float32 solve
+        results, turns, bytes_read = jax.device_get(run(*inputs))
     by_loop: collections.Counter = collections.Counter()
     for name, own in zip(names, turns.tolist(), strict=False):
         by_loop[name] += own

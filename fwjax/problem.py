@@ -7,7 +7,7 @@ import jax
 
 from fwjax._support.checksum import checksum
 from fwjax._support.control import when
-from fwjax._support.layout import Layout
+from fwjax._support.layout import Layout, flatten
 from fwjax._support.module import PyTree
 from fwjax.active_set.base import ActiveSet, Store
 from fwjax.active_set.buffer import BufferStore, atom_shapes
@@ -80,6 +80,18 @@ class Problem:
         if isinstance(self.store, PolyhedralStore):
             store = self.store.within(domain, x, reach)
         return dataclasses.replace(self, domain=domain, store=store)
+
+    def inner_point(self, active: ActiveSet) -> jax.Array:
+        """A point that lies on as few of the set's faces as can cheaply be found."""
+        store = self.store
+        if isinstance(store, PolyhedralStore):
+            return store.polyhedron.point(store.polyhedron.lower / 2 + store.polyhedron.upper / 2)
+        if (centre := self.domain._centre(self.layout.zeros())) is not None:
+            return flatten(centre).astype(self.layout.dtype)
+        if active.filled is None:
+            return store.point(active)
+        shares = active.filled[None].astype(self.layout.dtype)
+        return store.point(active._replace(weights=shares / shares.sum()))
 
     def x_of(self, active: ActiveSet) -> PyTree:
         """x in the form that the caller gave."""

@@ -1,6 +1,5 @@
-"""Random problems on raw data, and their optima from CVXPY. See `test_properties.py`."""
+"""Random problems on raw data. See `test_properties.py`."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -45,6 +44,7 @@ class Family(NamedTuple):
     constraints: Callable
     shape: tuple = (SIZE,)
     feasible: Callable | None = None  # a point of the set near x, if `project` may miss the set
+    terms: float = 0  # the size of those that may cancel in x
 
 
 def square(x):
@@ -97,6 +97,7 @@ SETS = {
         lambda g: (POINTS @ g).min(),
         in_hull,
         feasible=combination_near,
+        terms=1,
     ),
     "KSparse": Family(
         lambda r: fw.KSparse(r, 3),
@@ -133,6 +134,7 @@ SETS = {
         lambda r: fw.L1Ball(r, r * CENTRE, 1 / WEIGHTS),
         lambda g: g @ CENTRE - abs(g * WEIGHTS).max(),
         lambda x: [cp.abs(x - CENTRE) @ (1 / WEIGHTS) <= 1],
+        terms=CENTRE.max(),
     ),
     "FloorsAndCaps": Family(
         lambda r: fw.CappedSimplex(r, r * WEIGHTS / 2, r * FLOORS),
@@ -172,9 +174,11 @@ class Case(NamedTuple):
     radius: float
     x0: np.ndarray
     description: str
+    constant: float = 0.0  # which a plain function adds
 
 
 def draw(seed, loss, name, dtype):
+    """Synthetic data, with extreme scales."""
     rng = np.random.default_rng(seed)
     kind = rng.choice(["gaussian", "low rank", "correlated", "uneven", "ties"])
     A = rng.standard_normal((ROWS, SIZE))
@@ -209,8 +213,49 @@ def draw(seed, loss, name, dtype):
     return Case(loss, A, b, radius, x0, description)
 
 
-def squares(x, A, b):
-    return jnp.sum((A @ x.ravel() - b) ** 2) / 2
+MEASURED = ["large mean", "census", "time stamps", "counts", "SI units", "near duplicates"]
+
+
+def measured_data(rng, kind, rows, size, dtype):
+    """A, b and the true x, in the units in which people have them."""
+    A, mean = rng.standard_normal((rows, size)), 0.0
+    if kind == "large mean":
+        A[:, 0], mean = 1, 10 ** rng.uniform(2, 6 if dtype == "float32" else 10)
+    elif kind == "census":
+        years, ages = rng.integers(1990, 2025, rows), rng.integers(18, 90, rows)
+        A[:, :4] = np.c_[np.ones(rows), years, rng.lognormal(11, 0.5, rows).round(), ages]
+    elif kind == "time stamps":
+        A[:, :2] = np.c_[np.ones(rows), 1.7e9 + np.sort(rng.uniform(0, 3e7, rows))]
+    elif kind == "counts":
+        A = rng.poisson(10 ** rng.uniform(0, 5, size), (rows, size)).astype(float)
+    elif kind == "SI units":
+        A = 3e-13 * rng.random((rows, size))
+    elif kind == "near duplicates":
+        A[:, 1::3] = A[:, :-1:3] * (1 + 1e-4 * A[:, 1::3])
+    unit = 1e-8 if kind == "SI units" else 1.0
+    truth = unit * rng.standard_normal(size) / np.where(A.std(0) > 0, A.std(0), 1)
+    truth[0] += mean
+    return A, A @ truth + 0.3 * unit * rng.standard_normal(rows), truth
+
+
+def draw_measured(seed, loss, name, dtype):
+    rng = np.random.default_rng(seed)
+    kind, looseness = rng.choice(MEASURED), rng.choice([0.3, 3, 1000])
+    A, b, truth = measured_data(rng, kind, ROWS, SIZE, dtype)
+    radius = float(np.dtype(dtype).type(looseness * abs(truth).max()))
+    if loss == "logistic":
+        A, b = A / b.std(), np.where(b > np.median(b), 1, -1)
+    if name == "Birkhoff":
+        A, radius = A * radius, 1.0
+    constant = rng.choice([0, 1e4, -1e7]) * b.var() * (loss in ("plain", "read"))
+    x0 = np.zeros(SETS[name].shape, dtype)
+    description = f"seed {seed}: {kind}, looseness {looseness:g}, constant {constant:.3g}"
+    A, b, constant = (np.asarray(part, dtype) for part in (A, b, constant))
+    return Case(loss, A, b, radius, x0, description, float(constant))
+
+
+def squares(x, A, b, constant):
+    return jnp.sum((A @ x.ravel() - b) ** 2) / 2 + constant
 
 
 hidden_squares = jax.checkpoint(squares)  # the solver cannot read its structure
@@ -224,8 +269,8 @@ def objective(case):
         "quadratic": lambda: (fw.Quadratic((wide.T @ wide).astype(A.dtype), -(b @ wide)), ()),
         "logistic": lambda: (fw.Logistic(A, b), ()),
         "power": lambda: (fw.PowerLoss(A, b, 1.5), ()),
-        "plain": lambda: (hidden_squares, (A, b)),
-        "read": lambda: (squares, (A, b)),
+        "plain": lambda: (hidden_squares, (A, b, A.dtype.type(case.constant))),
+        "read": lambda: (squares, (A, b, A.dtype.type(case.constant))),
     }[case.loss]()
 
 
@@ -237,54 +282,3 @@ def value_and_slopes(loss, fit, b):
         slope = np.sign(fit - b) * abs(fit - b) ** 0.5 / ROWS
         return slope @ (fit - b) / 1.5, slope
     return np.sum((fit - b) ** 2) / 2, fit - b
-
-
-@jax.jit
-def _projected(domain, x):
-    return domain.project(x)
-
-
-def reference_minimiser(loss, A, b, family):
-    """The best point that CVXPY finds at radius 1, and whether it calls that point optimal.
-
-    A conic solver needs well-scaled data, which no one choice of units gives for both f and the
-    set. So it tries several, each centred on the best point so far. The last leaves out the set,
-    which may be so loose that it only does harm.
-    """
-
-    def value_at(x):
-        return value_and_slopes(loss, A @ x, b)[0]
-
-    def feasible(x):  # CVXPY's points miss the set by its tolerance
-        if family.feasible is not None:
-            return family.feasible(x)
-        return np.asarray(_projected(family.build(1.0), x.reshape(family.shape))).ravel()
-
-    best, optimal, lengths = feasible(np.zeros(SIZE)), False, np.linalg.norm(A, axis=0)
-    for by_columns, constrained in ((False, True), (True, True), (True, True), (True, False)):
-        if optimal and not constrained:
-            break
-        fit = A @ best
-        unit = max(np.linalg.norm(np.minimum(b * fit - 1, 0) if loss == "logistic" else fit - b), 0)
-        unit = max(unit, 1) if loss == "logistic" else unit
-        if unit == 0:
-            return best, True
-        step = cp.Variable(SIZE)
-        units = unit / np.maximum(lengths, unit) if by_columns else np.ones(SIZE)
-        change = (A * units) @ step
-        if loss == "logistic":
-            value = cp.sum(cp.logistic(-cp.multiply(b, fit + change))) / unit
-        else:
-            value = cp.norm((fit - b + change) / unit, 1.5 if loss == "power" else 2)
-        x = best + cp.multiply(units, step)
-        problem = cp.Problem(cp.Minimize(value), family.constraints(x) if constrained else [])
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                problem.solve(cp.CLARABEL, tol_feas=1e-10, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
-        except cp.SolverError:
-            continue
-        if step.value is not None:
-            inside = constrained or value_at(feasible(x.value)) <= value_at(x.value) * (1 + 1e-9)
-            optimal |= problem.status == cp.OPTIMAL and by_columns and inside
-            best = min(best, feasible(x.value), key=value_at)
-    return best, optimal

@@ -3,7 +3,6 @@
 All the squared distances share one function and a few shapes, and so a few compiled programs.
 """
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -290,10 +289,7 @@ def test_sets_of_one_point(domain, point):
     assert fw.minimize(fw.Quadratic(np.eye(len(point))), domain).check().x.tolist() == point
 
 
-def test_one_trace_serves_new_values():
-    chex.clear_trace_counter()
-
-    @chex.assert_max_traces(n=1)
+def test_one_program_serves_new_values(caplog):
     def f(x, target):
         return jnp.sum((x - target) ** 2)
 
@@ -301,4 +297,6 @@ def test_one_trace_serves_new_values():
         method = fw.Restarted(fw.AwayStep(), gamma=k / 10)
         options = {"method": method, "rtol": 10.0**-k, "atol": k * 1e-12, "max_steps": 1000 + k}
         radius = k if k % 2 else np.float64(k)
-        fw.minimize(f, fw.L1Ball(radius), np.zeros(3), args=(k * P,), **options).check()
+        with jax.log_compiles():
+            fw.minimize(f, fw.L1Ball(radius), np.zeros(3), args=(k * P,), **options).check()
+    assert caplog.text.count("Compiling jit(solve)") == 1

@@ -15,7 +15,7 @@ from jax.interpreters import batching
 from numpy.testing import assert_allclose
 
 import fwjax as fw
-from fwjax._support import cpu, custom_derivatives
+from fwjax._support import cpu, custom_derivatives, jaxprs
 from fwjax._support.hoist import hoist
 from fwjax.objectives import structure
 
@@ -100,13 +100,13 @@ def test_a_jaxpr_of_another_form_takes_the_general_path(monkeypatch, lost):
         kept = {"primitive", "params", "invars", "outvars", "ctx"} - {lost}
         return types.SimpleNamespace(**{"params": {}} | {n: getattr(equation, n) for n in kept})
 
-    def interpreted(jaxpr, *rest, original=structure._interpreted):
+    def interpreted(jaxpr, *rest, original=structure.interpreted):
         parts = {name: getattr(jaxpr, name) for name in ("constvars", "invars", "outvars")}
         return original(types.SimpleNamespace(eqns=map(changed, jaxpr.eqns), **parts), *rest)
 
-    monkeypatch.setattr(structure, "_interpreted", interpreted)
+    monkeypatch.setattr(structure, "interpreted", interpreted)
     if lost == "Literal":
-        monkeypatch.setattr(structure, "core", types.SimpleNamespace())
+        monkeypatch.setattr(jaxprs, "core", types.SimpleNamespace())
     assert not structure.is_quadratic(function) and structure.as_linear_model(function) is None
     if lost == "params":
         sol = fw.minimize(f, fw.Simplex(), START, method=fw.Pairwise())

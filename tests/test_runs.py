@@ -1,5 +1,7 @@
 """Batches, history, warm starts, and runs in chunks."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,7 +92,9 @@ def test_a_warm_start_never_leaves_x_in_the_old_set(ball):
     assert_allclose(small.x, [0.6, 0.8, 0], atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", [fw.Oracle, fw.HostOracle])
+@pytest.mark.parametrize(
+    "kind", [fw.Oracle, partial(fw.HostOracle, fixed=True)], ids=["jax", "host"]
+)
 @pytest.mark.slow
 def test_a_run_on_an_oracle_resumes(kind):
     domain = kind(lambda g: 0.1 - 0.2 * (g > 0))
@@ -141,14 +145,14 @@ def test_iterate_ends_at_the_time_limit_or_the_step_limit():
 
 
 def test_ctrl_c_leaves_the_last_solution_and_the_run_resumes(monkeypatch):
-    solve = iteration.solve
+    solve = iteration.solve_until
 
     def interrupted(request, previous, until):
         if until > 100:
             raise KeyboardInterrupt
         return solve(request, previous, until)
 
-    monkeypatch.setattr(iteration, "solve", interrupted)
+    monkeypatch.setattr(iteration, "solve_until", interrupted)
     with pytest.warns(UserWarning, match="warm_start"):
         *_, last = fw.iterate(OBJECTIVE, BALL, method=PAPER, every=50)
     resumed = fw.minimize(OBJECTIVE, BALL, method=PAPER, warm_start=last).check()
@@ -162,7 +166,7 @@ def test_iterate_compiles_once(method, caplog):
     objective = fw.Logistic(A[:, :31], b > 0)
     with jax.log_compiles():
         chunks = list(fw.iterate(objective, fw.L2Ball(3.0), method=method, every=1, history=3))
-    assert len(chunks) > 2 and caplog.text.count("Compiling jit(solve)") == 1
+    assert len(chunks) > 2 and caplog.text.count("Compiling jit(solve_until)") == 1
 
 
 def test_the_caller_may_change_an_array_while_the_solve_runs():

@@ -1,4 +1,4 @@
-"""A solve sees users' objects as they are now, and keeps nothing alive that they have dropped."""
+"""A solve sees users' functions and objects as they are now, and keeps no dropped one alive."""
 
 import dataclasses
 import functools
@@ -7,7 +7,6 @@ import logging
 import types
 import weakref
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +15,12 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import fwjax as fw
-from fwjax._support.hoist import Partial
-from fwjax._support.programs import Compiled
+from fwjax._support.hoist import Partial, hoist
+from fwjax._support.programs import compiled, keyed
+from fwjax.api import tracing
 
 METHOD, START = fw.FrankWolfe(), np.array([1.0, 0])
+WEIGHT = 1.0
 
 
 @pytest.fixture(params=[False, True], ids=["float32", "float64"])
@@ -50,10 +51,16 @@ def solve(fun, domain=None, method=METHOD, **options):
     return fw.minimize(fun, domain or fw.Simplex(), START, method=method, **options)
 
 
-def test_new_values_in_an_object_are_followed_by_one_trace(precision):
-    chex.clear_trace_counter()
+@pytest.fixture
+def programs(monkeypatch):
+    """A list that grows whenever a solve is traced, and so compiled."""
+    traces, original = [], tracing._driver
+    monkeypatch.setattr(tracing, "_driver", lambda *args: traces.append(None) or original(*args))
+    jax.clear_caches()
+    return traces
 
-    @chex.assert_max_traces(n=1)
+
+def test_new_values_in_an_object_are_followed_by_one_program(programs, precision):
     def f(x, data):
         return data(x)
 
@@ -64,6 +71,40 @@ def test_new_values_in_an_object_are_followed_by_one_trace(precision):
     data.target[:], data.scale = 1, 4.0
     assert solve(f, args=data).check().fun == pytest.approx(2)
     assert solve(f, args=Data(np.zeros(2))).check().fun == pytest.approx(0.5)
+    assert len(programs) == 1
+
+
+def test_globals_and_closures_are_followed_by_one_program(programs, precision, monkeypatch):
+    target = np.array([0.2, 0.8])
+    for weight, first in ((1.0, 0.2), (3.0, 0.2), (3.0, 0.6)):
+        monkeypatch.setitem(globals(), "WEIGHT", weight)
+        target[:] = first, 1 - first
+        sol = solve(lambda x: jnp.sum((x - target) ** 2) + WEIGHT * x @ x).check()
+        assert_allclose(sol.x, (target + weight / 2) / (1 + weight), atol=1e-5)
+    assert len(programs) == 1
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_a_derivative_rule_is_followed(kind):
+    slopes = np.array([1.0, 2.0])
+    f = (jax.custom_jvp if kind == "jvp" else jax.custom_vjp)(lambda x: jnp.sum(x))
+    if kind == "jvp":
+        f.defjvp(lambda x, t: (f(*x), slopes @ t[0]))
+    else:
+        f.defvjp(lambda x: (f(x), None), lambda _, t: (t * slopes,))
+    assert solve(lambda x: f(x), max_steps=0).gap == 0
+    slopes[0] = 5
+    assert solve(lambda x: f(x), max_steps=0).gap == 3
+
+
+def test_a_set_of_ones_own_class_follows_a_global(monkeypatch):
+    class Cube(fw.Set):
+        def lmo(self, direction):
+            return jnp.where(direction > 0, -WEIGHT, WEIGHT)
+
+    for radius in (1.0, 2.0):
+        monkeypatch.setitem(globals(), "WEIGHT", radius)
+        assert solve(jnp.sum, Cube()).fun == -2 * radius
 
 
 def test_objectives_sets_and_rules_that_were_built_once_follow_their_objects():
@@ -89,14 +130,18 @@ def test_derivatives_reach_an_attribute():
     assert slope == pytest.approx(0.5)
 
 
-@Compiled
+_TRACES = []
+
+
+@compiled
 def _called(function):
+    _TRACES.append(None)
     return function(1.0)
 
 
 def evaluate(function, *args):
     """`function(1.0, *args)`, compiled in the way of a solve but in milliseconds."""
-    return float(_called(Partial.of(function, args)))
+    return float(_called(keyed(hoist(Partial.of(function, args), 1.0), lift_numbers=True)))
 
 
 class Plain:
@@ -172,16 +217,16 @@ def test_attributes_that_cannot_be_traced_are_followed(before, after, use, preci
     assert evaluate(f, holder) == pytest.approx(3)
 
 
-def test_a_float_in_a_condition_leaves_the_arrays_traced():
-    traces = []
+def test_a_new_function_with_the_same_steps_compiles_nothing():
+    def with_scale(scale):
+        def on_host():
+            return np.float32(1)
 
-    def f(x, data):
-        traces.append(None)
-        return data(x) if data.scale > 0 else x
+        return lambda x: scale * jax.nn.relu(x) * jax.pure_callback(on_host, jnp.float32(0))
 
-    assert evaluate(f, Data(np.zeros(2))) == 2
-    traces.clear()
-    assert evaluate(f, Data(np.full(2, 3.0))) == 8 and not traces
+    assert evaluate(with_scale(2.0)) == 2
+    _TRACES.clear()
+    assert evaluate(with_scale(3.0)) == 3 and not _TRACES
 
 
 def test_an_array_that_another_program_has_compiled_in_is_read_anew(precision):
@@ -217,15 +262,6 @@ def test_sentinels_and_class_attributes_keep_their_meaning():
     assert (evaluate(f, first), evaluate(f, second)) == (1, -1)
     Mode.factor = 2
     assert evaluate(f, first) == 2
-
-
-def test_an_object_that_logs_its_calls_is_traced_once():
-    def f(x, holder):
-        holder.value.append("called")
-        return x
-
-    holder = Plain([])
-    assert [evaluate(f, holder) for _ in range(3)] == [1] * 3 and holder.value == ["called"]
 
 
 @pytest.mark.parametrize("convert", [np.array, jnp.array], ids=["numpy", "jax"])

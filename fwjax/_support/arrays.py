@@ -130,6 +130,21 @@ def as_array(name: str, value: Any, ndim: int | None = None) -> jax.Array:
     return on_device(value, working_dtype(value.dtype))
 
 
+def remainder_of(given: Any, array: Any) -> jax.Array | None:
+    """What `as_array` took from the caller's `given` by rounding it to the float32 `array`."""
+    if not isinstance(array, jax.Array) or array.dtype != np.float32:
+        return None
+    if given is None or is_traced(given) or isinstance(given, jax.Array):
+        return None
+    if _is_short_float((given := as_real("data", given).reshape(array.shape)).dtype):
+        return None
+    remainder = aligned_copy(given, np.float32)
+    with np.errstate(invalid="ignore"):
+        np.subtract(given, remainder, out=remainder, dtype=np.float64, casting="unsafe")
+    # A vector always has one, so that new values do not change the program.
+    return adopted(remainder) if array.ndim == 1 or remainder.any() else None
+
+
 def as_vector(name: str, value: Any) -> jax.Array:
     """`value`, which may be a single row or column, as a vector."""
     value = as_real(name, value)

@@ -10,23 +10,22 @@ from typing import Any
 
 import jax
 
+from fwjax._support.keys import key_of
 from fwjax._support.module import PyTree
-from fwjax._support.snapshot import Snapshot, Tracing
 
 
 @jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Carried:
     """Wraps a value in a pytree without leaves, which the solver passes along unchanged."""
 
-    key: tuple
-    value: Any = dataclasses.field(compare=False)
-    owners: list = dataclasses.field(compare=False)  # kept alive, for the key to stay valid
+    value: Any
 
-    @classmethod
-    def of(cls, value: Any) -> "Carried":
-        snapshot = Snapshot([value], Tracing.NOTHING)
-        return cls(snapshot.key, value, snapshot.owners)
+    def __hash__(self) -> int:
+        return hash(key_of(self.value))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Carried) and key_of(self.value) == key_of(other.value)
 
 
 def _is_carried(node: Any) -> bool:
@@ -56,11 +55,11 @@ def set_aside(point: PyTree) -> PyTree:
             if not any(map(_is_setting, jax.tree.leaves(node))):
                 return node
             # For Equinox a Python number, such as a dropout rate, is a setting too.
-            return jax.tree.map(lambda leaf: leaf if _is_array(leaf) else Carried.of(leaf), node)
+            return jax.tree.map(lambda leaf: leaf if _is_array(leaf) else Carried(leaf), node)
         # A string in a list is more likely an unparsed number, so it is left to raise an error.
         is_named = bool(path) and not isinstance(path[-1], jax.tree_util.SequenceKey)
         is_carried = (bool(path) and callable(node)) or (is_named and isinstance(node, str))
-        return Carried.of(node) if is_carried else node
+        return Carried(node) if is_carried else node
 
     return jax.tree.map_with_path(wrap, point, is_leaf=_is_equinox_module)
 

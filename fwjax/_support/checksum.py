@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from fwjax._support.hoist import Hoisted
 from fwjax._support.module import PyTree, Record
+from fwjax._support.precision import given_dtype
 
 
 class Derived(Record):
@@ -27,7 +28,7 @@ def checksum(tree: PyTree, with_derived: bool = False) -> Array:
     for leaf in jax.tree.leaves(tree) if with_derived else _given_leaves(tree):
         if jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
-        leaf = jnp.asarray(leaf)
+        leaf = jnp.asarray(leaf, given_dtype(leaf))
         leaf = leaf if leaf.dtype.itemsize >= 4 else leaf.astype(jnp.float32)
         words = lax.bitcast_convert_type(leaf, jnp.uint32).ravel()
         places = 2 * jnp.arange(words.size, dtype=jnp.uint32) + 0x2545F491

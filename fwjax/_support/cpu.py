@@ -6,7 +6,7 @@ devices, as they would force sharded arrays onto one.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from fwjax._support.batching import batch_first, in_axes
-from fwjax._support.control import repeat, when
+from fwjax._support.control import repeat
 from fwjax._support.hoist import hoist
-from fwjax._support.numerics import dot
 from fwjax._support.platforms import by_platform, may_be_cpu
 
 try:
@@ -135,38 +134,3 @@ def one_kernel(function: Callable) -> Callable:
 def computed_once(value: Array) -> Array:
     """`value`, which XLA on a CPU would otherwise compute anew in each kernel that reads it."""
     return by_platform(cpu=lambda: lax.optimization_barrier(value), accelerator=lambda: value)
-
-
-def sum_of_rows(weights: Array, matrix: Array) -> Array:
-    """`weights @ matrix`, which skips the rows of weight zero if most are. Not differentiable."""
-    return on_single_cpu(lambda: _sum_of_rows(weights, matrix), lambda: dot(weights, matrix))
-
-
-class _NonzeroRows(NamedTuple):
-    rows: Array  # their indices, in the first `found` places
-    found: Array
-
-
-@custom_vmap
-def _sum_of_rows(weights: Array, matrix: Array) -> Array:
-    def list_row(row: Array, state: _NonzeroRows) -> _NonzeroRows:
-        # Every row is written down, and one of weight zero is overwritten by the next.
-        rows = lax.dynamic_update_index_in_dim(state.rows, row, state.found, 0)
-        return _NonzeroRows(rows, state.found + (weights[row] != 0))
-
-    def add_rows(group: Array, total: Array) -> Array:
-        for place in (ROWS_AT_ONCE * group + offset for offset in range(ROWS_AT_ONCE)):
-            total += jnp.where(place < count, weights[rows[place]], 0) * matrix[rows[place]]
-        return total
-
-    empty = _NonzeroRows(jnp.zeros_like(weights, jnp.uint32), jnp.uint32(0))
-    rows, count = repeat(jnp.uint32(len(weights)), list_row, empty)
-    few = 4 * count < 3 * len(weights)
-    groups = jnp.where(few, (count + ROWS_AT_ONCE - 1) // ROWS_AT_ONCE, 0)
-    total = repeat(groups, add_rows, jnp.zeros_like(matrix[0]))
-    return when(~few, lambda _: dot(weights, matrix), total)
-
-
-@_sum_of_rows.def_vmap
-def _(size: int, batched: Any, *inputs: Array) -> tuple[Array, bool]:
-    return jax.vmap(dot, in_axes(batched))(*inputs), True

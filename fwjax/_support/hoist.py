@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, subjaxprs
@@ -69,7 +70,7 @@ class ByIdentity:
 
 
 class Opaque(Record):
-    """A user's function or object that is not an array. `programs.py` reads it at each solve."""
+    """A user's function or object that is not an array. Each solve reads it afresh."""
 
     held: Any = static()  # pickles name this field; read it through `value`
 
@@ -186,7 +187,7 @@ def _explain_lists(args: tuple, error: Exception) -> None:
     def is_numbers(node: Any) -> bool:
         if type(node) not in (list, tuple) or node is args or not node:
             return False
-        return all(isinstance(v, jax.Array) and v.ndim == 0 or is_numbers(v) for v in node)
+        return all(jnp.isscalar(v) or is_numbers(v) for v in node)
 
     for name, node in _named_leaves("args", args, is_numbers):
         if is_numbers(node) and isinstance(error, TypeError | AttributeError):

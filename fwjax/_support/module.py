@@ -13,6 +13,7 @@ from fwjax._support.labels import Axis, axes_of, check_aligned
 
 PyTree: TypeAlias = Any
 Number: TypeAlias = Any  # a Python number or a scalar array, perhaps traced
+_KEPT_ASIDE = ("_labels", "_remainders")  # attributes that are no fields
 
 
 def static(default: Any = dataclasses.MISSING, **options: Any) -> Any:
@@ -116,7 +117,7 @@ class Record:
                 return f"{value.dtype}{list(value.shape)}"
             return repr(value)
 
-        shown = (item for item in self.__dict__.items() if item[0] != "_labels")
+        shown = (item for item in self.__dict__.items() if item[0] not in _KEPT_ASIDE)
         fields = ", ".join(f"{name}={brief(value)}" for name, value in shown)
         return f"{type(self).__name__}({fields})"
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fwjax._support.precision import given_dtype
+
 # A fused sum adds its terms one by one. A longer one would lose digits, so is left to `jnp.sum`.
 MAX_FUSED_SUM = 2**14
 
@@ -29,9 +31,14 @@ def epsilon(value: Any) -> float:
     return float(jnp.finfo(jnp.result_type(value)).eps)
 
 
+def given_epsilon(value: Any) -> float:
+    """The machine epsilon of the dtype in which the caller holds `value`."""
+    return epsilon(given_dtype(value))
+
+
 def feasibility_tol(x: Array) -> float:
     """The relative violation that a set's `contains` forgives: 1e-11, or 1e-5 in float32."""
-    return epsilon(x) ** 0.7
+    return given_epsilon(x) ** 0.7
 
 
 def dot(left: Array, right: Array) -> Array:

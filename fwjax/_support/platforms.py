@@ -65,8 +65,8 @@ def runs_now() -> bool:
 
 
 def on_own_devices() -> contextlib.AbstractContextManager:
-    """For a call that `runs_now`: a process with only CPUs need not trace for an accelerator."""
-    only_cpus = _chosen.value is None and jax.default_backend() == "cpu"
+    """A call that `runs_now` in a process with only CPUs need not trace for an accelerator."""
+    only_cpus = runs_now() and _chosen.value is None and jax.default_backend() == "cpu"
     return _chosen(_CPU) if only_cpus else contextlib.nullcontext()
 
 

@@ -1,168 +1,122 @@
-"""`jax.jit` for arguments that hold users' functions and objects.
+"""`jax.jit` for arguments that hold freshly traced functions.
 
-Unlike with `jax.jit`, a call sees the present values of the objects' attributes (`snapshot.py`),
-and a compiled program is freed together with the functions that it was traced from.
+`jax.jit` knows a function by its identity. So it overlooks a changed global, and compiles anew for
+each new `lambda`. Here a function is known by its jaxpr, and its arrays and numbers are arguments.
 """
 
+import dataclasses
 import functools
-import gc
-import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Literal
 
-from fwjax._support.arrays import aligned_copy
-from fwjax._support.hoist import Opaque
-from fwjax._support.platforms import compiler_options, on_own_devices, runs_now
-from fwjax._support.snapshot import Snapshot, Tracing
-
-_TRACING_ORDER = tuple(reversed(Tracing))  # from tracing the most to tracing nothing
-
-
-class _Call:
-    """The static argument of a program, which compares by `key` alone.
-
-    JAX keeps it in its cache. So `run` is cleared after the call, or it would keep the user's
-    objects alive.
-    """
-
-    def __init__(self, key: tuple, run: Callable) -> None:
-        self.key = key
-        self.run: Any = run
-        self.was_traced = False
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Call) and self.key == other.key
+from fwjax._support.arrays import aligned_copy, on_device
+from fwjax._support.hoist import Hoisted, hoist
+from fwjax._support.jaxprs import applied
+from fwjax._support.keys import jaxpr_key
+from fwjax._support.module import PyTree, Record, static
+from fwjax._support.platforms import compiler_options, runs_now
 
 
-class _Programs:
-    """The programs traced from some functions, which JAX frees when this is dropped."""
-
-    def __init__(self, name: str, owners: Sequence, drop: Callable) -> None:
-        def run(call: _Call, leaves: list, values: list) -> Any:
-            call.was_traced = True
-            return call.run(leaves, values)
-
-        run.__name__ = run.__qualname__ = name
-        self.jitted = functools.cache(
-            lambda options: jax.jit(run, static_argnums=0, compiler_options=dict(options))
-        )
-        self.references = [weakref.ref(owner, drop) for owner in owners]
-        self.digests: dict[int, bytes] = {}
-        self.untraceable: set[tuple] = set()  # keys for which only concrete values have worked
-        # Tracing may itself change an object. This maps its key afterwards to its key before.
-        self.earlier_keys: dict[tuple, tuple] = {}
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    key: Hashable
+    jaxpr: Any = dataclasses.field(compare=False)
 
 
-def _is_opaque(node: Any) -> bool:
-    return type(node) is Opaque
+class Keyed(Record):
+    """A `Hoisted` function in the form that passes into `compiled`."""
+
+    constants: list
+    numbers: dict[str, Any]  # the lifted literals, in one vector for each dtype
+    program: _Program = static()
+    outputs: Any = static()
+
+    def opened(self) -> Hoisted:
+        jaxpr = self.program.jaxpr
+        if not self.numbers:
+            return Hoisted(self.constants, jaxpr, self.outputs)
+        kinds = [variable.aval for variable in jaxpr.invars[len(self.constants) :]]
+        numbers = {dtype: iter(list(vector)) for dtype, vector in self.numbers.items()}
+
+        def function(*args: Any) -> PyTree:
+            known = dict(zip(jaxpr.invars, [*self.constants, *args], strict=True))
+
+            def read(atom: Any, is_lifted: bool = False) -> Any:
+                if is_lifted:
+                    return next(numbers[atom.aval.dtype.name])
+                return atom.val if isinstance(atom, Literal) else known[atom]
+
+            for eqn in jaxpr.eqns:
+                operands = [read(atom, _is_lifted(eqn, k)) for k, atom in enumerate(eqn.invars)]
+                known.update(zip(eqn.outvars, applied(eqn, operands), strict=True))
+            return self.outputs.unflatten(map(read, jaxpr.outvars))
+
+        return hoist(function, *kinds)
 
 
-def _with_own_copies(values: list) -> list:
-    return [aligned_copy(value) if type(value) is np.ndarray else value for value in values]
+def _is_lifted(equation: Any, place: int) -> bool:
+    """Any literal number, except an exponent or an index, for which XLA has far faster code."""
+    atom, name = equation.invars[place], equation.primitive.name
+    kind: Any = atom.aval
+    if not isinstance(atom, Literal) or kind.shape or name in ("pow", "dynamic_slice"):
+        return False
+    return isinstance(kind.dtype, np.dtype) and kind.dtype.kind in "if"
 
 
-class Compiled:
-    """`function`, compiled. It takes positional arguments, which may hold `Opaque` nodes."""
+def keyed(tree: PyTree, lift_numbers: bool) -> PyTree:
+    """`tree`, with each function in it ready for `compiled`."""
 
-    def __init__(self, function: Callable) -> None:
-        functools.update_wrapper(self, function)
-        self._function = function
-        self._programs: dict[tuple[int, ...], _Programs] = {}
-        self._without_objects = self._programs_of([]).jitted
+    def of_function(function: Hoisted) -> Keyed:
+        jaxpr, numbers = function.jaxpr, dict[str, list]()
 
-    def __call__(self, *args: Any) -> Any:
+        def is_lifted(equation: Any, place: int) -> bool:
+            if lifted := lift_numbers and _is_lifted(equation, place):
+                atom = equation.invars[place]
+                numbers.setdefault(atom.aval.dtype.name, []).append(atom.val)
+            return lifted
+
+        program = _Program(jaxpr_key(jaxpr, is_lifted), jaxpr)
+        vectors = {dtype: np.array(values, dtype) for dtype, values in numbers.items()}
+        constants = [on_device(v) if _is_on_host(v) else v for v in function.constants]
+        return Keyed(constants, vectors, program, function.outputs)
+
+    return map_nodes(Hoisted, of_function, tree)
+
+
+def map_nodes(kind: Any, function: Callable, tree: PyTree) -> PyTree:
+    """`tree` with `function` applied to each outermost node of that kind."""
+
+    def is_kind(node: Any) -> bool:
+        return isinstance(node, kind)
+
+    return jax.tree.map(lambda v: function(v) if is_kind(v) else v, tree, is_leaf=is_kind)
+
+
+def compiled(function: Callable) -> Callable:
+    """`function`, compiled. It gets a `Hoisted` function for each `Keyed` one in its arguments."""
+
+    @functools.wraps(function)
+    def run(*args: PyTree) -> PyTree:
+        return function(*map_nodes(Keyed, Keyed.opened, args))
+
+    jitted = functools.cache(lambda options: jax.jit(run, compiler_options=dict(options)))
+
+    def call(*args: PyTree) -> PyTree:
         if not runs_now():
-            return self._call(args, list, ())  # only the outermost `jit` may have options
-        with on_own_devices():
-            return self._call(args, _with_own_copies, compiler_options())
+            return jitted(())(*args)  # only the outermost `jit` may have options
+        return jitted(compiler_options())(*jax.tree.map(_own_copy, args))
 
-    def _call(self, args: tuple, prepared: Callable[[list], list], options: tuple) -> Any:
-        nodes, structure = jax.tree.flatten(args, is_leaf=_is_opaque)
-        nodes = prepared(nodes)
-        if Opaque not in map(type, nodes):
-            call = _Call((structure,), functools.partial(self._run, structure))
-            return self._without_objects(options)(call, nodes, [])
-        objects = [node.value for node in nodes if _is_opaque(node)]
-        leaves = [None if _is_opaque(node) else node for node in nodes]
-
-        # A function may use an attribute in NumPy or in an `if`, where a tracer raises an error.
-        # Only trying shows that, so trace as much as possible first, and less after each failure.
-        failed: list[tuple[_Programs, tuple]] = []
-        for tracing in _TRACING_ORDER:
-            snapshot = Snapshot(objects, tracing)
-            programs, key = self._current_programs(snapshot), (structure, snapshot.key)
-            if snapshot.values and (
-                snapshot.has_cycle or key in programs.untraceable or (programs, key) in failed
-            ):
-                continue
-            call = _Call(
-                programs.earlier_keys.get(key, key),
-                functools.partial(self._run_with_objects, structure, snapshot),
-            )
-            try:
-                result = programs.jitted(options)(call, leaves, prepared(snapshot.values))
-                break
-            except Exception:
-                if not snapshot.values:
-                    raise
-                failed.append((programs, key))
-            finally:
-                call.run = None
-        for other, other_key in failed:
-            other.untraceable.add(other_key)
-        if call.was_traced:
-            # A function that counts its calls in its object must not compile for each count.
-            after = Snapshot(objects, tracing)
-            if after.key != snapshot.key and len(after.values) == len(snapshot.values):
-                programs.earlier_keys[structure, after.key] = call.key
-                programs.digests = after.digests
-        return result
-
-    def _current_programs(self, snapshot: Snapshot) -> _Programs:
-        """The programs for these objects, after dropping those with a since-changed array in them.
-
-        JAX caches a constant by the identity of the array, so would reuse its old contents.
-        """
-        current, digests = self._programs_of(snapshot.owners), snapshot.digests
-        if current.digests != digests:
-            outdated = [
-                ids
-                for ids, programs in list(self._programs.items())
-                if any(digests.get(key, old) != old for key, old in programs.digests.items())
-            ]
-            for ids in outdated:
-                self._programs.pop(ids, None)
-            current = self._programs_of(snapshot.owners)
-            current.digests = digests
-        return current
-
-    def _programs_of(self, owners: Sequence) -> _Programs:
-        ids, known = tuple(map(id, owners)), self._programs
-        if ids not in known:
-            known[ids] = _Programs(self._function.__name__, owners, lambda _: known.pop(ids, None))
-        return known[ids]
-
-    def _run(self, structure: Any, leaves: list, values: list) -> Any:
-        return self._function(*structure.unflatten(leaves))
-
-    def _run_with_objects(
-        self, structure: Any, snapshot: Snapshot, leaves: list, values: list
-    ) -> Any:
-        result = self._run(structure, _filled(leaves, snapshot.rebuilt(values)), [])
-        if any(copy() is not None for copy in snapshot.copies):
-            gc.collect()
-            if any(copy() is not None for copy in snapshot.copies):
-                # A callback or a derivative rule has kept a copy, whose tracers are now invalid.
-                raise TypeError("an object is needed after tracing, so it cannot hold tracers")
-        return result
+    return call
 
 
-def _filled(leaves: list, objects: list) -> list:
-    remaining = iter(objects)
-    return [Opaque.of(next(remaining)) if leaf is None else leaf for leaf in leaves]
+def _own_copy(leaf: Any) -> Any:
+    return aligned_copy(np.asarray(leaf)) if _is_on_host(leaf) else leaf
+
+
+def _is_on_host(leaf: Any) -> bool:
+    """Whether `leaf` is an array that its owner may change in place."""
+    return hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | np.generic)

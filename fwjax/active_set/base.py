@@ -114,6 +114,17 @@ class Store:
     def moved(self, active: ActiveSet, shift: Array, size: Array) -> ActiveSet:
         return active._replace(weights=shifted(active.weights, shift, size))
 
+    def answer(self, active: ActiveSet, best: Array) -> Array:
+        """The oracle's last answer, as a flat vector. `best` has the least score in each block."""
+        return self.point(self.towards_answer(active, best, jnp.ones_like(active.weights[0, 0])))
+
+    def towards_answer(self, active: ActiveSet, best: Array, size: Array) -> Any:
+        """The active set after that share of the way to `answer`; None if it has no such form."""
+        index = best
+        if active.filled is not None and active.newest is not None:  # it may equal the first atom
+            index = jnp.where(active.filled[active.newest], active.newest, best)
+        return self.moved(active, one_hot(index, active.weights) - active.weights, size)
+
     def at_vertex(self, active: ActiveSet, index: Array) -> ActiveSet:
         """All weight on one vertex, given as an index for each block."""
         return active._replace(weights=one_hot(index, active.weights))
@@ -126,6 +137,12 @@ class PointStore(Store):
 
     def vertex(self, active: ActiveSet) -> Array:
         raise NotImplementedError
+
+    def answer(self, active: ActiveSet, best: Array) -> Array:
+        return self.vertex(active)
+
+    def towards_answer(self, active: ActiveSet, best: Array, size: Array) -> Any:
+        return None
 
     def point(self, active: ActiveSet) -> Array:
         assert active.point is not None

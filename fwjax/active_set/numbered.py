@@ -41,6 +41,9 @@ class NumberedStore(Store):
         result = self.call_oracle(active, costs, query)
         return self.point(self.at_vertex(active, result.vertex)), result.error
 
+    def answer(self, active: ActiveSet, best: Array) -> Array:
+        return self.numbering.combine(one_hot(best, active.weights))
+
     def point(self, active: ActiveSet) -> Array:
         return self.numbering.combine(active.weights) if active.point is None else active.point
 

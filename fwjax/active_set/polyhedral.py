@@ -62,9 +62,9 @@ class PolyhedralStore(PointStore):
         costs = None if costs is None else polyhedron.spread(costs, signed=False)
         return polyhedron.point(self.form.feasible(polyhedron.variables(x), costs))
 
-    def centre(self, x: Array) -> Array:
-        """From a feasible x, a point in the relative interior."""
-        return self.polyhedron.point(self.form.centre(self.polyhedron.variables(x)))
+    def centre(self) -> Array:
+        """A point in the relative interior."""
+        return self.polyhedron.point(self.form.centre())
 
     def at(self, x: Array) -> ActiveSet:
         weights = jnp.zeros_like(x, shape=self.shape).at[0, 0].set(1)
@@ -80,8 +80,10 @@ class PolyhedralStore(PointStore):
 
     def call_oracle(self, active: ActiveSet, gradient: Array, query: Query) -> OracleResult:
         here = self.position(self.point(active))
-        found = self.form.best_shift(here, self.slopes(gradient))
-        slopes = found.reduced
+        # At a zero gradient any vertex will do. One far from 0 can show that x is a maximum.
+        is_zero = jnp.all(gradient == 0)
+        found = self.form.best_shift(here, self.slopes(gradient - is_zero))
+        slopes = jnp.where(is_zero, 0, found.reduced)
         # By weak duality this bounds the gap for any multipliers, and equals it for the best.
         (gap,) = fused_reduce(sums=(jnp.maximum(slopes * here.below, -slopes * here.above),))
         vertex = self.polyhedron.point(self.form.moved(here, found.point))
@@ -99,6 +101,18 @@ class PolyhedralStore(PointStore):
 
     def vertex(self, active: ActiveSet) -> Array:
         return active.atoms.vertex
+
+    def answer(self, active: ActiveSet, best: Array) -> Array:
+        if self.may_miss_faces:
+            return self.vertex(active)
+        # Without rows the oracle leaves a variable of slope zero where it is, which is no vertex.
+        here, slopes = self.position(self.point(active)), active.atoms.slopes
+        rises = jnp.where(slopes == 0, here.above >= here.below, slopes < 0)
+        return self.polyhedron.point(jnp.where(rises, self.form.upper, self.form.lower))
+
+    def towards_answer(self, active: ActiveSet, best: Array, size: Array) -> ActiveSet:
+        x = self.point(active)
+        return self.at(x + size * (self.answer(active, best) - x))
 
     def at_vertex(self, active: ActiveSet, index: Array) -> ActiveSet:
         return self.at(active.atoms.vertex)

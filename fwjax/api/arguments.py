@@ -54,6 +54,7 @@ class Request(Module):
     warm_start: Solution | None
     rows: int = static()  # of the history
     x0_dtype: Any = static()  # None if x0 does not say: it is absent, integer, or plain Python
+    remainders: dict | None = None  # what rounding to float32 took from the objective's data
 
     def _conditions(self) -> Iterable[Condition]:
         if self.rtol is not None:
@@ -74,6 +75,10 @@ class Request(Module):
         if self.warm_start is not None:
             message = f"warm_start was stored by a later version of fwjax; this one reads {FORMAT}"
             yield require(message, lambda v: v <= FORMAT, self.warm_start.memory.format)
+
+    @property
+    def has_start(self) -> bool:
+        return self.x0 is not None or self.warm_start is not None
 
     def with_x0(self, x0: PyTree) -> "Request":
         if isinstance(x0, LowRank):
@@ -225,8 +230,9 @@ def make_request(
         warm_start = warm_start._replace(x=set_aside(warm_start.x))
         if x0 is None and isinstance(warm_start.x, LowRank):
             x0 = jax.tree.map(jnp.zeros_like, warm_start.x)
+    objective = as_objective(fun, args, has_aux)
     request = Request(
-        objective=as_objective(fun, args, has_aux),
+        objective=objective,
         domain=specialised(as_set(domain)),
         x0=_as_start(x0),
         plan=None if method is None else plan_of(method),
@@ -237,6 +243,7 @@ def make_request(
         warm_start=warm_start,
         rows=rows,
         x0_dtype=_stated_dtype(x0),
+        remainders=objective._remainders or None,
     )
     request.check_labels(x0)
     return request

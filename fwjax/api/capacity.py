@@ -10,6 +10,7 @@ import jax
 
 from fwjax._support.memory_limits import tightest_limit
 from fwjax._support.module import PyTree, is_traced
+from fwjax._support.precision import given_dtype
 from fwjax.active_set.buffer import BufferStore, atom_shapes
 from fwjax.problem import Problem
 
@@ -94,14 +95,15 @@ def refuse_if_too_large(problem: Problem, rows: int) -> None:
     total, available = COPIES * sum(size for _, size, _ in needs), available_bytes()
     if total > available:
         name, size, remedy = max(needs, key=lambda need: need[1])
-        if width > 4 and total / 2 <= available:
+        given = given_dtype(layout.dtype).itemsize
+        if given > 4 and total / 2 <= available:
             remedy += ". Or use float32"
         limit = tightest_limit()
         if _device_bytes() is None and limit.size < min(total, _installed_bytes()):
             remedy += f". Or raise {limit.name}"
         raise MemoryError(
-            f"{name} takes {size / 1e9:.3g} GB, and the solve about {total / 1e9:.3g} GB, "
-            f"of {available / 1e9:.3g} GB. {remedy}."
+            f"{name} takes {size * given / width / 1e9:.3g} GB, "
+            f"and the solve about {total / 1e9:.3g} GB, of {available / 1e9:.3g} GB. {remedy}."
         )
     if layout.size > MAX_VARIABLES:
         raise MemoryError(

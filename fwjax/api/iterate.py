@@ -12,8 +12,9 @@ from tqdm import tqdm
 
 from fwjax._support.module import PyTree, is_traced
 from fwjax.api.arguments import MAX_STEPS, Request, make_request
-from fwjax.api.minimize import as_returned, blank_solution, minimize, solve
+from fwjax.api.minimize import as_returned, blank_checkpoint, minimize, solve_until
 from fwjax.api.solution import Solution
+from fwjax.api.tracing import as_of_now
 from fwjax.solver.stopping import Status
 
 
@@ -56,13 +57,13 @@ def iterate(
 
 def _chunks(request: Request, every: int, progress: bool, seconds: float) -> Iterator[Solution]:
     deadline, solution, until = time.monotonic() + seconds, None, 0
-    blank = blank_solution(request)  # so that the first chunk has the program of the others
+    reading = as_of_now(request)  # a run keeps to the problem that it began with
+    checkpoint = blank_checkpoint(reading)  # so that the first chunk has the program of the others
     with tqdm(total=request.max_steps, unit="step", disable=not progress) as bar:
         while True:
             until = min(until + every, MAX_STEPS)
             try:
-                previous = blank if solution is None else solution._replace(aux=None)
-                latest = jax.block_until_ready(solve(request, previous, until))
+                latest, checkpoint = jax.block_until_ready(solve_until(reading, checkpoint, until))
                 steps = int(latest.steps)
                 over = int(latest.status) != Status.MAX_STEPS or steps < until
                 bar.set_postfix(fun=float(latest.fun), gap=float(latest.gap), refresh=False)

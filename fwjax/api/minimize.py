@@ -12,10 +12,13 @@ from fwjax._support.arrays import on_device
 from fwjax._support.carried import restored
 from fwjax._support.control import select
 from fwjax._support.module import Number, PyTree
+from fwjax._support.precision import joined, split
 from fwjax.api import warm_start as warm
 from fwjax.api.arguments import Request, make_request
+from fwjax.api.ending import run_to_solution, solution_at
+from fwjax.api.reading import Reading
 from fwjax.api.solution import Solution
-from fwjax.api.tracing import Traced, compiled, run_to_solution, solution_at
+from fwjax.api.tracing import Traced, compiled
 from fwjax.solver.driver import Driver
 from fwjax.solver.history import History
 from fwjax.solver.start import first_state, start_at
@@ -92,31 +95,40 @@ def as_returned(solution: Solution) -> Solution:
 
 
 @compiled
-def solve(traced: Traced, previous: Solution | None = None, until: Any = None) -> Solution:
-    """Run a request, or the part of it from `previous` up to step `until`."""
+def solve(traced: Traced) -> Solution:
+    def run(driver: Driver, request: Request, valid: Array) -> Solution:
+        start = _first_state(driver, request, valid)
+        return run_to_solution(driver, start, None, start.lower_bound, request.has_start).for_caller
 
-    def run(driver: Driver, request: Request, valid: Array, previous: Any, until: Any) -> Solution:
-        state = start = _first_state(driver, request, valid)
-        if previous is not None:
-            continued = warm.continued_state(driver.problem, previous, start)
-            # Only a `blank_solution` has the format 0.
-            state = select(previous.memory.format > 0, continued, start)
-        return run_to_solution(driver, state, until, start.lower_bound)
-
-    return traced.with_derivatives(traced.run(run, previous, until))
+    return traced.finished(traced.run(run))
 
 
-def blank_solution(request: Request) -> Solution:
-    """Zeros in the form of a solution. As `previous`, they make `solve` begin at the start."""
-    shapes = jax.eval_shape(lambda: _solution_at_start(request))
+@compiled
+def solve_until(traced: Traced, checkpoint: PyTree, until: Any) -> tuple[Solution, PyTree]:
+    """The part of a run from `checkpoint` up to step `until`, and the checkpoint there."""
+
+    def run(driver: Driver, request: Request, valid: Array, checkpoint: Any, until: Any) -> tuple:
+        start, previous = _first_state(driver, request, valid), joined(checkpoint)
+        continued = warm.continued_state(driver.problem, previous, start)
+        state = select(previous.memory.format > 0, continued, start)
+        ending = run_to_solution(driver, state, until, start.lower_bound, request.has_start)
+        return ending.for_caller, split(ending.exact)
+
+    solution, checkpoint = traced.run(run, checkpoint, until)
+    return traced.finished(solution), checkpoint
+
+
+def blank_checkpoint(request: Request | Reading) -> PyTree:
+    """Zeros in the form of a checkpoint. Their format 0 makes `solve_until` begin at the start."""
+    shapes = jax.eval_shape(lambda: _checkpoint_at_start(request))
     return jax.tree.map(lambda leaf: on_device(np.zeros(leaf.shape, leaf.dtype)), shapes)
 
 
 @compiled
-def _solution_at_start(traced: Traced) -> Solution:
-    def run(driver: Driver, request: Request, valid: Array) -> Solution:
+def _checkpoint_at_start(traced: Traced) -> PyTree:
+    def run(driver: Driver, request: Request, valid: Array) -> PyTree:
         state = _first_state(driver, request, valid)
-        return solution_at(driver, state, state.lower_bound)
+        return split(solution_at(driver, state, state.lower_bound))
 
     return traced.run(run)
 

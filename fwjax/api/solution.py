@@ -15,20 +15,24 @@ from fwjax.solver.history import History
 from fwjax.solver.state import Progress
 from fwjax.solver.stopping import Status
 
+# `Memory.progress.stuck` of a certified solution. Stored files leave no room for another field.
+PROVED = -1
+
 _EXPLANATIONS = {
     Status.MAX_STEPS: (
         "max_steps or max_restarts ran out. Raise it, continue with warm_start=solution, "
-        "loosen rtol, or try the default method"
+        "or try the default method"
     ),
     Status.STALLED: (
-        "no step makes progress. Usually the tolerance is beyond the dtype, whose rounding a loose "
-        "set or large data multiplies in the gap: loosen rtol or atol, or use float64. Otherwise "
-        "check that f is smooth, that the step rule gives positive steps, and that an inexact "
-        "oracle's delta is below the tolerance"
+        "no step makes progress, and x may be far from a minimum. Check that f is smooth, that the "
+        "step rule gives positive steps, and that an inexact oracle's delta is below the "
+        "tolerance. If the tolerance or the data needs more digits than the dtype has, use the "
+        "default method or float64"
     ),
     Status.NON_FINITE: (
         "f, its gradient or the oracle's answer is NaN or infinite. Check the data, and pass a "
-        "feasible x0 at which f is finite. A feasible x0 is used as it is"
+        "feasible x0 at which f is finite. x0 is the start only if the set can confirm that it is "
+        "feasible, so give an Oracle or HostOracle its argument contains"
     ),
     Status.INVALID_INPUT: (
         "the constraints cannot all be met or an argument is out of range (build the objective, "
@@ -37,8 +41,9 @@ _EXPLANATIONS = {
         "the method is not the default"
     ),
     Status.UNBOUNDED: (
-        "f is unbounded below: it falls, with no curvature beyond rounding, along a ray in the "
-        "set. Bound the variables that have grown, or add a quadratic penalty"
+        "f falls without a minimum along a ray in the set: it is unbounded below, or levels off as "
+        "a logistic loss does on separable data. Bound the variables that have grown, or add "
+        "a quadratic penalty"
     ),
 }
 
@@ -67,9 +72,11 @@ class Solution(Record):
     Attributes:
         x: the last iterate, which is feasible.
         fun: f(x).
-        gap: max ⟨∇f(x), x − v⟩ over the set, from a fresh gradient, plus any oracle's error.
+        gap: max ⟨∇f(x), x − v⟩ over the set, from a fresh gradient, plus any oracle's error. If x
+            has been rounded to float32, it is `fun` less the bound proved just before.
         lower_bound: the largest f − gap seen along the run.
         status: a `Status`, as an integer; `converged` says whether it is `CONVERGED`.
+        certified: whether it is `CONVERGED` and the gap itself proves that, with no estimate.
         steps, restarts, oracle_calls: counts for this call.
         active_set: x as a convex combination.
         history: a `History`, if one was asked for.
@@ -97,6 +104,10 @@ class Solution(Record):
     @property
     def converged(self) -> Array:
         return self.status == Status.CONVERGED
+
+    @property
+    def certified(self) -> Array:
+        return self.converged & (self.memory.progress.stuck == PROVED)
 
     def check(self) -> "Solution":
         """Return this solution if every instance converged, else raise RuntimeError saying why."""

@@ -13,12 +13,14 @@ from fwjax._support.arrays import as_number
 from fwjax._support.checksum import full_checksum
 from fwjax._support.control import select, when
 from fwjax._support.module import Number, PyTree, Record, positive
+from fwjax._support.precision import Split, joined, split
 from fwjax.api.arguments import Request, make_request
+from fwjax.api.ending import run_to_solution
 from fwjax.api.format_1 import stored_active_set
 from fwjax.api.minimize import as_returned
 from fwjax.api.solution import Solution
 from fwjax.api.solver_state import Rounds, State, dependence_on
-from fwjax.api.tracing import Traced, compiled, run_to_solution
+from fwjax.api.tracing import Traced, compiled
 from fwjax.api.warm_start import is_alike
 from fwjax.methods.first_order import AwayStep
 from fwjax.solver.driver import Driver, Evaluated
@@ -158,9 +160,9 @@ def _solution(traced: Traced, state: State) -> Solution:
         # A run that has ended was certified then. Any other ends here, after one more evaluation.
         progress = select(current.status == RUNNING, current.progress.resumed(), current.progress)
         current = current._replace(progress=progress, certify=jnp.bool_(True))
-        return run_to_solution(driver, current, current.steps)
+        return run_to_solution(driver, current, current.steps).for_caller
 
-    return traced.with_derivatives(traced.run(certify, state))
+    return traced.finished(traced.run(certify, state))
 
 
 def _one_round(driver: Driver, start: Evaluated, gamma: Array) -> tuple[Evaluated, Rounds]:
@@ -211,10 +213,8 @@ def _evaluated(driver: Driver, state: SolverState) -> Evaluated:
 
 def _up_to_date(driver: Driver, request: Request, valid: Array, state: State) -> Evaluated:
     """The evaluation in `state`, or a new one if that was made for another problem or method."""
-    old, same_set = (
-        state.evaluated.state,
-        state.set_checksum == full_checksum(driver.problem.domain),
-    )
+    evaluated = joined(Split(state.evaluated, state.remainder))
+    old, same_set = evaluated.state, state.set_checksum == full_checksum(driver.problem.domain)
 
     def evaluate_anew(_: Any) -> Evaluated:
         new = _first_state(driver, request, valid)
@@ -238,7 +238,7 @@ def _up_to_date(driver: Driver, request: Request, valid: Array, state: State) ->
     if not is_alike(old, expected):
         return evaluate_anew(None)
     same = valid & same_set & (state.settings_checksum == _settings_checksum(driver))
-    return when(~same, evaluate_anew, state.evaluated)
+    return when(~same, evaluate_anew, evaluated)
 
 
 def _settings_checksum(driver: Driver) -> Array:
@@ -247,10 +247,11 @@ def _settings_checksum(driver: Driver) -> Array:
 
 
 def _as_state(driver: Driver, evaluated: Evaluated) -> State:
-    problem = driver.problem
+    problem, (leading, remainder) = driver.problem, split(evaluated)
     return State(
         variables=problem.layout.unflatten(problem.store.point(evaluated.state.iterate.active)),
-        evaluated=evaluated,
+        evaluated=leading,
+        remainder=remainder,
         stored_weights=stored_active_set(problem, evaluated.state.iterate.active).weights,
         settings_checksum=_settings_checksum(driver),
         set_checksum=full_checksum(problem.domain),

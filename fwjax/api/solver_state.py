@@ -40,6 +40,7 @@ class State(Record):
     # Zero, with a tangent if the problem has one. A derivative that would reach the problem through
     # x or f is thereby refused, where it would otherwise come out as zero.
     dependence: Array
+    remainder: list | None = None  # the further digits of `evaluated`, in mixed precision
 
     @property
     def x(self) -> PyTree:

@@ -9,7 +9,14 @@ from jax import Array
 from fwjax._support.control import select, when
 from fwjax._support.layout import flatten
 from fwjax._support.module import PyTree
-from fwjax._support.numerics import dot, epsilon, feasibility_tol, finite_or_zero, safe_divide
+from fwjax._support.numerics import (
+    dot,
+    epsilon,
+    feasibility_tol,
+    finite_or_zero,
+    given_epsilon,
+    safe_divide,
+)
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.buffer import BufferStore
 from fwjax.active_set.factored import FactoredStore
@@ -28,7 +35,8 @@ from fwjax.methods.gaps import Gaps
 from fwjax.methods.view import Iterate
 from fwjax.objectives.images import Image, loss_input
 from fwjax.problem import Problem
-from fwjax.sets.base import Query
+from fwjax.sets.base import Query, Set
+from fwjax.sets.host import HostOracle
 from fwjax.solver.driver import with_fresh_image
 from fwjax.solver.restarts import Round
 from fwjax.solver.start import Start, first_state, start_at
@@ -89,7 +97,7 @@ def first_state_from(
     here = _measure(problem, iterate.image, memory.clock)
     difference = abs(here.value - warm.fun) + abs(here.size - memory.size)
     same_problem = is_same_set(problem, memory)
-    same_problem &= difference <= 64 * epsilon(here.size) * here.size
+    same_problem &= difference <= 64 * given_epsilon(here.size) * here.size
     same_run = same_problem & (warm.status == Status.MAX_STEPS)
 
     # The gap at a warm start is small, so the tolerance keeps the earlier first gap. That must be
@@ -136,6 +144,8 @@ def _inherited_start(problem: Problem, warm: Solution, cold: Start) -> Start:
     if isinstance(store, FactoredStore):
         return select(_is_usable(warm), start_at(problem, warm.x), cold)
     x = flatten(warm.x).astype(problem.layout.dtype)
+    if given_epsilon(x) > epsilon(x):  # the weights have been rounded since they summed to one
+        old = old._replace(weights=safe_divide(old.weights, old.weights.sum(1, keepdims=True)))
     active, feasible = store.from_point(x)
     if isinstance(store, BufferStore) and is_alike(old, stored_active_set(problem, active)):
         old = read_active_set(problem, old, x)
@@ -149,6 +159,8 @@ def _inherited_start(problem: Problem, warm: Solution, cold: Start) -> Start:
         same = _is_usable(warm) & is_same_set(problem, warm.memory)
         if _tests_membership(problem):
             same &= feasible & store.contains_atoms(old)
+        elif _may_change_unseen(problem.domain):
+            same = jnp.zeros_like(same)
         else:
             calls += same
             same = when(same, lambda _: _answers_as_before(store, warm, x), same)
@@ -163,6 +175,11 @@ def _inherited_start(problem: Problem, warm: Solution, cold: Start) -> Start:
 
 def _is_usable(warm: Solution) -> Array:
     return warm.status <= Status.STALLED
+
+
+def _may_change_unseen(domain: Set) -> bool:
+    nodes = jax.tree.leaves(domain, is_leaf=lambda node: isinstance(node, HostOracle))
+    return any(isinstance(node, HostOracle) and not node.fixed for node in nodes)
 
 
 def _tests_membership(problem: Problem) -> bool:
@@ -198,7 +215,7 @@ def _answers_as_before(store: BufferStore, warm: Solution, x: Array) -> Array:
     least = jnp.min(result.scores)
     gap = dot(gradient, x) - least + result.error
     margin = feasibility_tol(x) * (dot(abs(gradient), abs(x)) + abs(least))
-    return result.consistent & (abs(gap - warm.gap) < margin)
+    return result.consistent & (abs(gap - warm.gap) <= margin)
 
 
 class _Measures(NamedTuple):

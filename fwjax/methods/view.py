@@ -92,6 +92,7 @@ class View:
     tolerance: Array  # about the gap that would end the run
     first_gap: Array
     idle_steps: Array  # how many steps in a row have improved neither f nor the gap
+    is_at_start: Array  # x is still where this call began
     stepping: Array  # false for an instance of a batch whose step will be discarded
     is_unbounded: Array | None = None  # `problem` is the part near x of an unbounded set
     vertex: Array | None = None  # the index of v, if it is not `gaps.toward`

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from fwjax._support.layout import Layout, flatten
 from fwjax._support.line_minimum import by_secants, step_resolution
 from fwjax._support.module import Module, Number, PyTree, cast, non_negative
 from fwjax._support.numerics import dot
+from fwjax._support.precision import NARROW, WIDE, remainder_in_float32
+from fwjax.objectives.matrices import remainder_of_data
 from fwjax.objectives.models import Model
 
 
@@ -95,6 +97,25 @@ class BuiltIn(Objective):
     A subclass writes `_model`. If it holds data, it also says what that implies about x.
     """
 
+    _has_aux = False
+    # The fields whose float64 digits count, and what rounding to float32 took from each. The
+    # remainders stay out of the pytree, where they would outlast a change of their field.
+    _data: ClassVar[tuple[str, ...]] = ()
+    _remainders: ClassVar[dict[str, Array | None]] = {}
+
+    def __post_init__(self) -> None:
+        given = {name: vars(self)[name] for name in self._data}
+        super().__post_init__()
+        self._keep_remainders(given)
+
+    def _keep_remainders(self, given: dict[str, Any]) -> None:
+        found = {name: remainder_of_data(own, vars(self)[name]) for name, own in given.items()}
+        if any(value is not None for value in found.values()):
+            self.__dict__["_remainders"] = found
+
+    def _with_remainders(self, remainders: dict[str, Array | None] | None) -> Self:
+        return self._replace(_remainders=remainders) if remainders else self
+
     def value(self, x: PyTree) -> Array:
         return self._evaluated(x)[0]
 
@@ -111,7 +132,8 @@ class BuiltIn(Objective):
         x = as_point("x", set_aside(x))
         layout = Layout.of(x, jnp.result_type(*jax.tree.leaves(x), self._dtype() or 1.0))
         self._check(layout)
-        return cast(self, layout.dtype), flatten(x).astype(layout.dtype), layout
+        objective = cast(self, layout.dtype)._with_remainders(self._remainders)
+        return objective, flatten(x).astype(layout.dtype), layout
 
     def _model(self, layout: Layout) -> Model:
         """f as a function of the flat x. A user's functions are traced here."""
@@ -130,11 +152,20 @@ class BuiltIn(Objective):
 
     def _in_dtype(self, dtype: Any) -> "BuiltIn":
         """The objective with its data in the dtype of x."""
-        return cast(self, dtype)
+        return cast(self, dtype)._with_remainders(self._lost_in(dtype))
+
+    def _lost_in(self, dtype: Any) -> dict[str, Array | None]:
+        """The remainders of dense float64 data, where x makes the solve one in float32."""
+        data = {name: vars(self)[name] for name in self._data}
+        return {
+            name: remainder_in_float32(own)
+            for name, own in data.items()
+            if dtype == NARROW and isinstance(own, Array) and own.dtype == WIDE
+        }
 
     def _aux(self, x: PyTree) -> PyTree:
-        """What becomes `Solution.aux`."""
-        return None
+        """What becomes `Solution.aux`, if the objective `_has_aux`."""
+        raise NotImplementedError
 
 
 def _definer(objective: Objective, method: str) -> type:

@@ -7,7 +7,7 @@ from fwjax._support.hoist import Hoisted
 from fwjax._support.sharding import in_shard_map
 from fwjax.objectives.hessians import Hessian
 from fwjax.objectives.losses import Loss, UserLoss
-from fwjax.objectives.matrices import Dense, LowPrecision, Matrix
+from fwjax.objectives.matrices import Dense, LowPrecision, Matrix, WideSums
 from fwjax.objectives.models import Facts, Model
 from fwjax.objectives.structure import as_linear_model
 
@@ -41,7 +41,17 @@ class Plain(Model):
         if (found := as_linear_model(self.loss.function)) is None:
             return self
         loss, matrix = found
-        return Linear(self.loss._replace(function=loss), Dense(matrix))
+        operator = Dense(matrix).widened() if self.loss.is_widened else Dense(matrix)
+        return Linear(self.loss._replace(function=loss), operator)
+
+    def from_inside(self, inward: Array) -> Model:
+        return self._replace(loss=self.loss._replace(inward=inward))
+
+    def can_widen(self) -> bool:
+        return self.line_search is None and self.loss.can_widen()
+
+    def widened(self) -> Model:
+        return Plain(self.loss.widened())
 
 
 class Linear(Model):
@@ -70,13 +80,24 @@ class Linear(Model):
     def gradient(self, loss_grad: Array) -> Array:
         return self.matrix.transposed_times(loss_grad)
 
+    def from_inside(self, inward: Array) -> Model:
+        return self._replace(loss=self.loss._replace(inward=inward))
+
+    def can_widen(self) -> bool:
+        return self.loss.can_widen()
+
+    def widened(self) -> Model:
+        return Linear(self.loss.widened(), self.matrix.widened())
+
 
 def with_float32_data(model: Model) -> Model | None:
-    """`model` with a float32 copy of its float64 matrix, if that makes products much faster."""
+    """`model` with products in float32, if those are much faster than its own in float64."""
     matrix = model.facts.matrix
     if not isinstance(matrix, Dense):
         return None
     array = matrix.array
+    if isinstance(matrix, WideSums):
+        return model._replace(matrix=LowPrecision(array))
     if array.dtype != jnp.float64 or not MIN_FLOAT32_COPY <= array.size <= MAX_FLOAT32_COPY:
         return None
     return model._replace(matrix=LowPrecision(array.astype(jnp.float32)))

@@ -27,7 +27,7 @@ class Inexact(Model):
 
     @property
     def facts(self) -> Facts:
-        return Facts(Smoothness.GRADIENT)
+        return Facts(Smoothness.GRADIENT, has_exact_values=False)
 
     def at_step(self, step: Array) -> tuple[Model, Array]:
         delta = self.schedule(step)

@@ -51,6 +51,9 @@ class WithIntercept(Loss):
     def hessian(self, image: Array, matrix: Matrix) -> Hessian:
         return CentredHessian(self.loss.curvatures(self._shifted(image)), matrix, self.outputs)
 
+    def widened(self) -> Loss:
+        return self._replace(loss=self.loss.widened())
+
     def _shifted(self, image: Array) -> Array:
         return image + _for_each_row(self.intercept(image), image)
 

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,7 +17,7 @@ from fwjax._support.module import Condition, Number, cast, require, static
 from fwjax.objectives.base import BuiltIn
 from fwjax.objectives.composed import Linear
 from fwjax.objectives.losses import LogisticLoss, PowerOfResidual, RowLoss, SquaredLoss, UserLoss
-from fwjax.objectives.matrices import Sampling, as_matrix, as_operator
+from fwjax.objectives.matrices import Sampling, as_matrix
 from fwjax.objectives.models import Model
 from fwjax.objectives.quadratic import QuadraticForm
 from fwjax.objectives.regression import OnMatrix, Regression, per_row
@@ -36,6 +37,8 @@ class LeastSquares(Regression):
 
     A: Any
     b: Any
+
+    _data = ("A", "b")
 
     @property
     def _axes(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
@@ -71,7 +74,8 @@ class LeastSquares(Regression):
     def _loss(self, dtype: Any) -> RowLoss:
         weights = self.sample_weight
         weights = None if weights is None else jnp.repeat(weights, self._outputs)
-        return SquaredLoss(self.b.ravel(), weights)
+        remainder = jax.tree.map(jnp.ravel, self._remainders.get("b"))
+        return SquaredLoss(self.b.ravel(), weights, remainder=remainder)
 
 
 def _has_several_columns(b: Any) -> bool:
@@ -91,6 +95,7 @@ class Logistic(Regression):
     y: Any
 
     _axes = {"A": (ROWS, VARIABLES), "y": (ROWS,), "sample_weight": (ROWS,)}
+    _data = ("A",)
     _is_of_residual = False
 
     def _converted(self) -> dict[str, Any]:
@@ -130,6 +135,7 @@ class PowerLoss(Regression):
     power: Number
 
     _axes = {"A": (ROWS, VARIABLES), "b": (ROWS,), "sample_weight": (ROWS,)}
+    _data = ("A", "b")
 
     def _converted(self) -> dict[str, Any]:
         A, power = as_matrix("A", self.A), as_number("power", self.power)
@@ -142,7 +148,8 @@ class PowerLoss(Regression):
 
     def _loss(self, dtype: Any) -> RowLoss:
         check_scalar("power", self.power)
-        return PowerOfResidual(self.b, self._weights_of_mean(), self.power)
+        weights, remainder = self._weights_of_mean(), self._remainders.get("b")
+        return PowerOfResidual(self.b, weights, self.power, remainder=remainder)
 
 
 class LinearModel(OnMatrix):
@@ -156,18 +163,21 @@ class LinearModel(OnMatrix):
     loss: Partial
     A: Any
 
+    _data = ("A",)
+
     def __init__(self, loss: Callable, A: Any, *args: Any) -> None:
         if not callable(loss):
             raise TypeError(f"loss must be a function, not {type(loss).__name__}")
         self.__dict__.update(loss=Partial.of(loss, args), A=as_matrix("A", A))
         self._keep_labels(axes_of("A", A, (ROWS, VARIABLES)) + labelled_axes(args))
+        self._keep_remainders({"A": A})
 
     def _in_dtype(self, dtype: Any) -> "LinearModel":
-        return self._replace(A=cast(self.A, dtype))
+        return self._replace(A=cast(self.A, dtype))._with_remainders(self._lost_in(dtype))
 
     def _model(self, layout: Layout) -> Model:
         example = layout.vector(self.A.shape[0])
-        return Linear(UserLoss.of("loss", self.loss, example), as_operator(self.A))
+        return Linear(UserLoss.of("loss", self.loss, example), self._operand())
 
 
 class Quadratic(OnMatrix):
@@ -183,6 +193,7 @@ class Quadratic(OnMatrix):
     c: Any = None
 
     _axes = {"Q": (VARIABLES, VARIABLES), "c": (VARIABLES,)}
+    _data = ("Q", "c")
 
     def _converted(self) -> dict[str, Any]:
         Q = as_matrix("Q", self.Q)
@@ -192,7 +203,7 @@ class Quadratic(OnMatrix):
         return {"Q": Q, "c": per_row("c", c, "Q", Q)}
 
     def _model(self, layout: Layout) -> Model:
-        return QuadraticForm(as_operator(self.Q), self.c)
+        return QuadraticForm(self._operand(), self.c, remainder=self._remainders.get("c"))
 
 
 class MatrixCompletion(BuiltIn):
@@ -210,6 +221,7 @@ class MatrixCompletion(BuiltIn):
     shape: tuple[int, int] = static()
 
     _axes = {"rows": (ROWS,), "cols": (ROWS,), "values": (ROWS,)}
+    _data = ("values",)
 
     def _converted(self) -> dict[str, Any]:
         try:
@@ -248,4 +260,5 @@ class MatrixCompletion(BuiltIn):
             raise ValueError(f"shape is {self.shape} but x0 has shape {layout.shapes[0]}")
 
     def _model(self, layout: Layout) -> Model:
-        return Linear(SquaredLoss(self.values, None), Sampling(self.rows, self.cols, self.shape))
+        loss = SquaredLoss(self.values, None, remainder=self._remainders.get("values"))
+        return Linear(loss, Sampling(self.rows, self.cols, self.shape))

@@ -1,5 +1,7 @@
 """The losses: functions of the image, which is A x or x itself, with their derivatives."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +11,10 @@ from jax import Array
 
 from fwjax._support.bracketing import Interval
 from fwjax._support.hoist import Hoisted, hoist
-from fwjax._support.module import Record, static
+from fwjax._support.module import Record, cast, static
 from fwjax._support.numerics import epsilon
+from fwjax._support.precision import WIDE
+from fwjax._support.widening import can_widen, widened
 from fwjax.objectives.hessians import AutodiffHessian, Hessian, SeparableHessian
 from fwjax.objectives.matrices import Matrix
 from fwjax.objectives.models import Smoothness
@@ -34,12 +38,27 @@ class Loss(Record):
         """The Hessian of x ↦ loss(matrix · x)."""
         raise NotImplementedError
 
+    def can_widen(self) -> bool:
+        return True
+
+    def widened(self) -> "Loss":
+        """This float32 loss, for float64 images."""
+        raise NotImplementedError
+
 
 class RowLoss(Loss):
     """A sum or mean of one term for each row of A x, and of its column if x has several."""
 
     target: Array
     weights: Array | None  # of the terms; None if all are 1
+    # What rounding to float32 took from the caller's target.
+    remainder: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    def widened(self) -> "RowLoss":
+        wide = cast(self, WIDE)
+        if wide.remainder is None:
+            return wide
+        return wide._replace(target=wide.target + wide.remainder, remainder=None)
 
     def curvatures(self, image: Array) -> Array:
         """The second derivative of the loss in each entry of the image."""
@@ -113,35 +132,48 @@ class PowerOfResidual(RowLoss):
 
 
 class UserLoss(Loss):
-    """A user's function, traced once. Its smoothness is read off the trace."""
+    """A user's function, traced once."""
 
     function: Hoisted
     returns_gradient: bool = static(default=False)  # it returns (value, gradient), not the value
     smoothness: Smoothness = static(default=Smoothness.GRADIENT)
+    is_widened: bool = static(default=False)
+    inward: Array | None = None  # see `Model.from_inside`
 
     @classmethod
     def of(cls, name: str, function: Callable, example: Array) -> "UserLoss":
         """The loss `function(image)`, which errors call `name`, for images like `example`."""
         hoisted = hoist(lambda x: real_scalar(name, function(x)).astype(x.dtype), example)
-        return cls(hoisted)._with_smoothness(example)
+        return cls(hoisted)
 
     @classmethod
     def with_gradient(cls, value_and_grad: Callable, example: Array) -> "UserLoss":
         """The loss whose value and gradient are `value_and_grad(image)`."""
-        return cls(hoist(value_and_grad, example), returns_gradient=True)._with_smoothness(example)
+        return cls(hoist(value_and_grad, example), returns_gradient=True)
 
-    def _with_smoothness(self, example: Array) -> "UserLoss":
+    def with_smoothness(self) -> "UserLoss":
+        """This loss, with the smoothness that its trace shows."""
+        like = self.function.jaxpr.invars[-1].aval
         try:
-            jax.eval_shape(lambda x: self.hessian(x, None).hvp(x), example)
+            jax.make_jaxpr(lambda x: self.hessian(x, None).hvp(x))(like)
         except (TypeError, ValueError, NotImplementedError):
             return self  # JAX cannot differentiate the gradient, which may come from a callback
         quadratic = is_quadratic(self.function)
         return self._replace(smoothness=Smoothness.QUADRATIC if quadratic else Smoothness.HESSIAN)
 
     def evaluate(self, image: Array) -> tuple[Array, Array]:
-        if self.returns_gradient:
-            return self.function(image)
-        return jax.value_and_grad(self.function)(image)
+        if self.inward is not None:
+            kind = jnp.finfo(image.dtype)
+            least = kind.tiny**0.4  # whose square is still a normal number
+            image += self.inward * jax.lax.stop_gradient(jnp.maximum(kind.eps * abs(image), least))
+        function = functools.partial(widened, self.function) if self.is_widened else self.function
+        return function(image) if self.returns_gradient else jax.value_and_grad(function)(image)
+
+    def can_widen(self) -> bool:
+        return can_widen(self.function)
+
+    def widened(self) -> "UserLoss":
+        return self._replace(is_widened=True)
 
     def hessian(self, image: Array, matrix: Matrix | None) -> Hessian:
         # Each product in a batch holds its own copy of the function's intermediate values.

@@ -15,14 +15,17 @@ from fwjax._support.arrays import (
     as_array,
     as_real,
     on_device,
+    remainder_of,
     working_dtype,
 )
 from fwjax._support.control import loop, repeat
 from fwjax._support.cpu import ROWS_AT_ONCE, on_single_cpu
 from fwjax._support.module import Record, is_traced, static
 from fwjax._support.numerics import dot
+from fwjax._support.precision import WIDE
 from fwjax._support.sharding import replicated
 from fwjax._support.sparse import SparseMatrix, accumulate, take
+from fwjax._support.wide_products import MAX_COPIED, wide_product
 
 
 class Matrix(Record):
@@ -44,9 +47,14 @@ class Matrix(Record):
         """The diagonal of Aᵀ diag(weights) A."""
         raise NotImplementedError
 
+    def widened(self) -> "Matrix":
+        """This float32 map, for float64 vectors."""
+        return self
+
 
 class Dense(Matrix):
     array: Array
+    remainder: Array | None = None  # what rounding to float32 took from the caller's data
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -66,17 +74,55 @@ class Dense(Matrix):
         # On a CPU, XLA runs the plain sum down the columns, up to 30 times slower than by rows.
         def add_rows(group: Array, total: Array) -> Array:
             for row in (ROWS_AT_ONCE * group + offset for offset in range(ROWS_AT_ONCE)):
-                total += jnp.where(row < len(weights), weights[row] * self.array[row] ** 2, 0)
+                entries = self.array[row].astype(weights.dtype)
+                total += jnp.where(row < len(weights), weights[row] * entries**2, 0)
             return total
 
         groups = -(-len(weights) // ROWS_AT_ONCE)
         return on_single_cpu(
-            lambda: repeat(groups, add_rows, jnp.zeros_like(self.array[0])),
-            lambda: jnp.sum(weights[:, None] * self.array**2, axis=0),
+            lambda: repeat(groups, add_rows, jnp.zeros_like(self.array[0], weights.dtype)),
+            lambda: jnp.sum(weights[:, None] * self.array.astype(weights.dtype) ** 2, axis=0),
         )
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.array)
+
+    def rows(self, index: Array) -> Array:
+        return take(self.array, index)
+
+    def whole(self) -> Array:
+        """The matrix, in the dtype of its products."""
+        return self.array
+
+    def widened(self) -> "Dense":
+        summed = WideSums(self.array, self.remainder)
+        return summed if self.array.size > MAX_COPIED else Dense(summed.whole())
+
+
+class WideSums(Dense):
+    """A large float32 matrix, which stays as it is in memory and multiplies in float64."""
+
+    def _of_parts(self, linear: Callable[[Array], Array]) -> Array:
+        result = linear(self.array).astype(WIDE)
+        return result if self.remainder is None else result + linear(self.remainder)
+
+    def times(self, x: Array) -> Array:
+        return self._of_parts(lambda part: wide_product(part, replicated(x, part), 1))
+
+    def transposed_times(self, r: Array) -> Array:
+        return self._of_parts(lambda part: wide_product(part, r, 0))
+
+    def columns(self, index: Array, scale: Array) -> Array:
+        return scale[:, None] * self._of_parts(lambda part: take(part.T, index))
+
+    def diagonal(self) -> Array:
+        return self._of_parts(jnp.diagonal)
+
+    def rows(self, index: Array) -> Array:
+        return self._of_parts(lambda part: take(part, index))
+
+    def whole(self) -> Array:
+        return self._of_parts(lambda part: part)
 
 
 class LowPrecision(Dense):
@@ -104,6 +150,7 @@ class Sparse(Matrix):
 
     entries: SparseMatrix
     starts: Array
+    remainder: Array | None = None  # what rounding to float32 took from the caller's entries
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -120,7 +167,8 @@ class Sparse(Matrix):
         return r @ self.entries
 
     def squared_norms(self, weights: Array) -> Array:
-        return weights @ self.entries._replace(values=self.entries.values**2)
+        squares = self.entries.values.astype(weights.dtype) ** 2
+        return weights @ self.entries._replace(values=squares)
 
     def columns(self, index: Array, scale: Array) -> Array:
         entries, height = self.entries, self.shape[0]
@@ -143,6 +191,12 @@ class Sparse(Matrix):
     def diagonal(self) -> Array:
         rows, cols, values = self.entries.rows, self.entries.cols, self.entries.values
         return accumulate(jnp.where(rows == cols, values, 0), rows, self.shape[0])
+
+    def widened(self) -> "Sparse":
+        if self.remainder is None:
+            return self
+        values = self.entries.values.astype(WIDE) + self.remainder
+        return Sparse(self.entries._replace(values=values), self.starts)
 
     def lengths(self, index: Array) -> Array:
         """How many entries each of these columns has."""
@@ -244,6 +298,9 @@ class EachOutput(Matrix):
         stacked = jnp.where(is_output, self.matrix.columns(column, scale)[:, :, None], 0)
         return stacked.reshape(len(index), -1)
 
+    def widened(self) -> Matrix:
+        return self._replace(matrix=self.matrix.widened())
+
 
 def as_matrix(name: str, value: Any) -> Any:
     """A JAX array, or `Sparse` for SciPy and JAX sparse matrices."""
@@ -269,9 +326,23 @@ def _is_jax_sparse(value: Any, kind: str) -> bool:
     return isinstance(value, getattr(sys.modules.get("jax.experimental.sparse"), kind, ()))
 
 
-def as_operator(matrix: Any) -> Dense | Sparse:
+def as_operator(matrix: Any, remainder: Array | None = None) -> Dense | Sparse:
     """The result of `as_matrix` as a `Matrix`."""
-    return matrix if isinstance(matrix, Sparse) else Dense(matrix)
+    if isinstance(matrix, Sparse):
+        return matrix._replace(remainder=remainder)
+    return Dense(matrix, remainder)
+
+
+def remainder_of_data(given: Any, converted: Any) -> Array | None:
+    """`remainder_of`, also for the result of `as_matrix`."""
+    if not isinstance(converted, Sparse):
+        return remainder_of(given, converted)
+    values = converted.entries.values
+    if not scipy.sparse.issparse(given) or values.dtype == WIDE:
+        return None
+    data = given.tocsc().data[: np.asarray(converted.starts)[-1]]
+    remainder = remainder_of(np.pad(data, (0, values.size - data.size)), values)
+    return remainder if remainder is not None and np.any(np.asarray(remainder)) else None
 
 
 def _from_scipy(name: str, value: Any) -> Sparse:

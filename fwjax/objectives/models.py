@@ -45,6 +45,8 @@ class Facts(NamedTuple):
     exact_axes: bool = True
     # Whether the loss is a built-in one, all of which are convex.
     convex: bool = False
+    # False if `evaluate` gives only a bound on f.
+    has_exact_values: bool = True
     # A user's own search, from (x, direction, largest step) to a step size. The image must be x.
     line_search: Callable[[Array, Array, Array], Array] | None = None
 
@@ -59,6 +61,11 @@ class Facts(NamedTuple):
     @property
     def quadratic(self) -> bool:
         return self.smoothness >= Smoothness.QUADRATIC
+
+    @property
+    def slope_may_jump(self) -> bool:
+        """Whether the gradient on the boundary may differ from its limit from inside."""
+        return self.has_exact_values and not self.defined_everywhere
 
     @property
     def sparse_data(self) -> Sparse | None:
@@ -101,6 +108,10 @@ class Model(Record):
         noise = finite_or_zero(abs(self.evaluate(perturbed)[1] - loss_grad))
         return jnp.sum(noise * abs(change) + eps * abs(loss_grad) * (abs(image) + abs(change)))
 
+    def is_artefact(self, image: Image) -> Array | bool:
+        """Whether f at this point owes more to the rounding of its data than to the data."""
+        return False
+
     # The linear map.
 
     def image_of(self, x: Array, exact: bool = True) -> Image:
@@ -120,6 +131,18 @@ class Model(Record):
     def prepared(self) -> "Model":
         """The form that is fastest to iterate with. JAX may be unable to differentiate it."""
         return self
+
+    def from_inside(self, inward: Array) -> "Model":
+        """If the `slope_may_jump`: f after a move of the image's last digits, with these signs."""
+        raise NotImplementedError
+
+    def can_widen(self) -> bool:
+        """Whether this float32 model can be `widened`."""
+        return False
+
+    def widened(self) -> "Model":
+        """The same f of a float64 x, with float64 images. Large data stays in float32."""
+        raise NotImplementedError
 
     def at_step(self, step: Array) -> tuple["Model", Any]:
         """The model to use at this step, and what its inexactness adds to the gap."""

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -47,6 +48,9 @@ class OnMatrix(BuiltIn):
     @property
     def _matrix(self) -> Any:
         return getattr(self, self._matrix_name)
+
+    def _operand(self) -> Dense | Sparse:
+        return as_operator(self._matrix, self._remainders.get(self._matrix_name))
 
     def _shape(self) -> tuple[int, ...]:
         return (self._matrix.shape[1],)
@@ -121,19 +125,21 @@ class Regression(OnMatrix):
         return matrix if self._outputs == 1 else EachOutput(matrix, self._outputs)
 
     def _model(self, layout: Layout) -> Model:
-        loss, matrix = self._loss(layout.dtype), as_operator(self._matrix)
+        loss, matrix = self._loss(layout.dtype), self._operand()
         if not self.fit_intercept:
             return Linear(loss, self._operator(matrix))
         # Centring the data does not change f, and keeps the digits that large means would cancel.
         # A sparse matrix would become dense, so there the loss alone deals with the means.
         if isinstance(matrix, Dense):
-            matrix = Dense(self._centred(matrix.array))
+            matrix = Dense(self._centred(matrix.array, matrix.remainder))
         if self._is_of_residual:
-            target = self._centred(loss.target.reshape(-1, self._outputs))
-            loss = loss._replace(target=target.ravel())
+            parts = loss.target, loss.remainder
+            target = self._centred(*jax.tree.map(lambda v: v.reshape(-1, self._outputs), parts))
+            loss = loss._replace(target=target.ravel(), remainder=None)
         return Linear(WithIntercept(loss, self._outputs), self._operator(matrix))
 
-    def _centred(self, columns: Array) -> Array:
+    def _centred(self, columns: Array, remainder: Array | None) -> Array:
         weights = self._weights_of_mean()
         weights = jnp.ones(len(columns), columns.dtype) if weights is None else weights
-        return columns - lax.stop_gradient(dot(weights / len(columns), columns))
+        centred = columns - lax.stop_gradient(dot(weights / len(columns), columns))
+        return centred if remainder is None else centred + remainder

@@ -6,14 +6,13 @@ solver treats the function as one of no known structure, which is slower but as 
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.extend import core
 
 from fwjax._support.hoist import Hoisted, hoist
+from fwjax._support.jaxprs import UNREADABLE, applied, interpreted
 
 # JAX's primitives, grouped by how the polynomial degree of the result follows from the operands'.
 _LINEAR = {
@@ -23,36 +22,15 @@ _LINEAR = {
 }
 _PRODUCTS = {"mul", "dot_general"}
 _LINEAR_IN_FIRST = {"div", "gather", "dynamic_slice"}
-# What reading a jaxpr raises if its attributes, parameters or signatures are not as expected.
-_UNREADABLE = (AttributeError, LookupError, TypeError, ValueError)
-
-
-def _interpreted(jaxpr: Any, inputs: list, constant: Callable, apply: Callable) -> list:
-    """Run `jaxpr` with `apply(equation, operands)` for each primitive, inside any `jit` too."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(variables: list) -> list:
-        return [constant(v.val) if isinstance(v, core.Literal) else known[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        operands = read(equation.invars)
-        if equation.primitive.name == "jit":
-            inner = equation.params["jaxpr"]
-            operands = [*map(constant, inner.consts), *operands]
-            results = _interpreted(inner.jaxpr, operands, constant, apply)
-        else:
-            results = apply(equation, operands)
-        known.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
 
 
 def is_quadratic(function: Hoisted) -> bool:
     """Whether `function` is a polynomial of degree at most two in its one argument."""
     degrees = [0] * len(function.constants) + [1]
     try:
-        results = _interpreted(function.jaxpr, degrees, lambda _: 0, _degrees)
+        results = interpreted(function.jaxpr, degrees, lambda _: 0, _degrees)
         return not function.jaxpr.effects and max(results) <= 2
-    except _UNREADABLE:
+    except UNREADABLE:
         return False
 
 
@@ -86,7 +64,7 @@ def as_linear_model(function: Hoisted) -> tuple[Hoisted, Array] | None:
     """`loss` and A, if `function(x)` is `loss(A @ x)`."""
     try:
         return _linear_model(function)
-    except (_NotLinearModel, *_UNREADABLE):
+    except (_NotLinearModel, *UNREADABLE):
         return None
 
 
@@ -99,12 +77,12 @@ def _linear_model(function: Hoisted) -> tuple[Hoisted, Array] | None:
 
         def apply(equation: Any, operands: list) -> list:
             if not any(operand is x for operand in operands):
-                return _applied(equation, operands)
+                return applied(equation, operands)
             products.append(_matrix_of(equation, operands, x))
             like = equation.outvars[0].aval
             return [jnp.zeros(like.shape, like.dtype) if image is None else image]
 
-        (value,) = _interpreted(function.jaxpr, [*function.constants, x], lambda c: c, apply)
+        (value,) = interpreted(function.jaxpr, [*function.constants, x], lambda c: c, apply)
         return value
 
     if function.jaxpr.effects:
@@ -115,13 +93,6 @@ def _linear_model(function: Hoisted) -> tuple[Hoisted, Array] | None:
         return None
     matrix = jnp.moveaxis(*products[0], 1)
     return (hoist(evaluated, jnp.zeros(len(matrix), matrix.dtype)), matrix) if matrix.size else None
-
-
-def _applied(equation: Any, operands: list) -> list:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return results if primitive.multiple_results else [results]
 
 
 def _matrix_of(equation: Any, operands: list, x: object) -> tuple[Array, int]:

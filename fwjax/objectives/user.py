@@ -66,7 +66,11 @@ class Function(BuiltIn):
         return self  # `args` keep the dtypes that the user gave them
 
     def _aux(self, x: PyTree) -> PyTree:
-        return self._value_and_aux(x)[1] if self.has_aux else None
+        return self._value_and_aux(x)[1]
+
+    @property
+    def _has_aux(self) -> bool:  # type: ignore[override]
+        return self.has_aux
 
 
 class Subclass(BuiltIn):

@@ -12,7 +12,7 @@ from fwjax._support.bracketing import ranked
 from fwjax._support.control import when
 from fwjax._support.labels import LIKE_X
 from fwjax._support.module import Condition, Number, PyTree, finite, non_negative, require
-from fwjax._support.numerics import epsilon, feasibility_tol, norm, safe_divide
+from fwjax._support.numerics import feasibility_tol, given_epsilon, norm, safe_divide
 from fwjax.sets.algorithms.simplex_projection import (
     count_at_cap,
     project_between,
@@ -89,7 +89,7 @@ class CappedSimplex(SizeDependent):
 
     def _is_not_empty(self, shape: tuple[int, ...]) -> Condition:
         size, floor = math.prod(shape), 0.0 if self.floor is None else self.floor
-        tolerance = 4 * epsilon(jnp.result_type(self.radius, self.cap, floor))
+        tolerance = 4 * given_epsilon(jnp.result_type(self.radius, self.cap, floor))
 
         def total(bound: Any) -> Any:
             return bound.sum() * (size // bound.size) if np.ndim(bound) else size * bound

@@ -7,7 +7,7 @@ from jax import Array
 
 from fwjax._support.labels import LIKE_X
 from fwjax._support.module import Number, PyTree, finite, non_negative
-from fwjax._support.numerics import epsilon, feasibility_tol
+from fwjax._support.numerics import feasibility_tol, given_epsilon
 from fwjax.sets.array_set import ArraySet, full_like, joined
 
 
@@ -37,7 +37,7 @@ class CentredBall(ArraySet):
 
     def _contains(self, x: Array) -> Array:
         if self.center is not None:  # a far centre leaves x few digits for its offset
-            x = jnp.maximum(abs(x - self.center) - 8 * epsilon(x) * abs(self.center), 0)
+            x = jnp.maximum(abs(x - self.center) - 8 * given_epsilon(x) * abs(self.center), 0)
         return self._norm(x) <= self.radius * (1 + feasibility_tol(x))
 
     def _project(self, y: Array, steps: Array | None = None) -> Array:

@@ -20,6 +20,7 @@ from fwjax._support.numerics import (
     dot,
     epsilon,
     feasibility_tol,
+    given_epsilon,
     norm,
     normalised,
     safe_divide,
@@ -113,7 +114,7 @@ class Ellipsoid(ArraySet):
     def _contains(self, x: Array) -> Array:
         factor, x, center = self._factor(), x.ravel(), self.center.ravel()
         # A far centre or a thin axis magnifies the rounding of x.
-        rounding = 4 * epsilon(x) * norm(dot(abs(x) + abs(center), abs(factor)))
+        rounding = 4 * given_epsilon(x) * norm(dot(abs(x) + abs(center), abs(factor)))
         return norm(dot(x - center, factor)) <= self.radius * (1 + feasibility_tol(x)) + rounding
 
     def _project(self, y: Array, steps: Array | None = None) -> Array:

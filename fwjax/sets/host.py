@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from fwjax._support.arrays import as_point, as_real
-from fwjax._support.module import PyTree, is_traced
+from fwjax._support.module import PyTree, is_traced, static
 from fwjax.sets.oracle import UserSet
 
 
@@ -91,10 +91,21 @@ class HostOracle(UserSet):
     checks that `lmo` does not maximise. JAX leaves undefined what an exception in a compiled solve
     does; on a CPU it arrives as a runtime error, whose text ends with the original traceback.
 
+    A warm start keeps the earlier atoms only if `contains` confirms them, or the set is `fixed`:
+    that promises that it never changes.
+
     >>> cube = fw.HostOracle(lambda g: np.where(g > 0, -1.0, 1.0))
     >>> fw.minimize(jnp.sum, cube, jnp.zeros(2)).x.tolist()
     [-1.0, -1.0]
     """
+
+    fixed: bool = static(default=False)
+
+    def __init__(
+        self, lmo: Callable, contains: Callable | None = None, fixed: bool = False
+    ) -> None:
+        super().__init__(lmo, contains)
+        self.__dict__["fixed"] = bool(fixed)
 
     def lmo(self, direction: PyTree) -> PyTree:
         def call(direction: PyTree) -> PyTree:

@@ -69,6 +69,9 @@ class TracedOracle(Set):
     member: Hoisted | None
     like: PyTree
 
+    def __post_init__(self) -> None:
+        """Its conditions call the oracle, and so are left to the compiled solve."""
+
     def lmo(self, direction: PyTree) -> PyTree:
         return self.oracle(direction)
 

@@ -14,7 +14,8 @@ from fwjax._support.arrays import as_array, as_real, as_vector
 from fwjax._support.cholesky import least_norm
 from fwjax._support.labels import VARIABLES
 from fwjax._support.module import Condition, PyTree, finite, is_traced, require
-from fwjax._support.numerics import dot, epsilon, feasibility_tol, norm
+from fwjax._support.numerics import dot, feasibility_tol, given_epsilon, norm
+from fwjax._support.precision import given_dtype
 from fwjax.sets.algorithms.highs import (
     Constraints,
     Verdict,
@@ -70,8 +71,8 @@ class Polytope(ArraySet):
     """{x : A_ub x ≤ b_ub, A_eq x = b_eq, lower ≤ x ≤ upper}, as in `scipy.optimize.linprog`.
 
     `bounds` is a (lower, upper) pair of numbers or vectors, one pair for each variable, or a
-    `scipy.optimize.Bounds`, with None for no bound; by default x ≥ 0. For two variables, two pairs
-    look like two vectors: they are read as pairs, with a warning where that is in doubt.
+    `scipy.optimize.Bounds`, with None for no bound; by default x ≥ 0. For two variables, two arrays
+    are (lower, upper). Python pairs and a 2-D array are pairs, with a warning if that is in doubt.
 
     The set must be neither empty nor unbounded. With few rows the default method runs wholly on
     the device. Otherwise each oracle call solves a linear program with HiGHS on the host, and what
@@ -121,7 +122,7 @@ class Polytope(ArraySet):
     def _precision(self) -> Any:
         """The dtype of the rows, which says how closely they can be expected to agree."""
         rows = jax.tree.leaves((self.A_ub, self.b_ub, self.A_eq, self.b_eq))
-        return jnp.result_type(*rows or [self.bounds])
+        return given_dtype(jnp.result_type(*rows or [self.bounds]))
 
     @property
     def _checks_values(self) -> bool:  # type: ignore[override]
@@ -211,7 +212,7 @@ class Polytope(ArraySet):
     def _contains(self, x: Array) -> Array:
         A, b, equal, lower, upper = self._constraints(x.size)
         x = x.ravel()
-        margin = feasibility_tol(x) * abs(x) + 8 * epsilon(x) * abs(x).max()
+        margin = feasibility_tol(x) * abs(x) + 8 * given_epsilon(x) * abs(x).max()
         excess = dot(A, x) - b
         rows = jnp.where(equal, abs(excess), excess) <= dot(abs(A), margin)
         return rows.all() & jnp.all(jnp.isfinite(x) & (x >= lower - margin) & (x <= upper + margin))

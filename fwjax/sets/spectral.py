@@ -7,7 +7,7 @@ from jax import Array, lax
 from fwjax._support.control import when
 from fwjax._support.decompositions import eigh, singular_values, svd
 from fwjax._support.module import Condition, Number, PyTree, non_negative, require
-from fwjax._support.numerics import dot, epsilon, feasibility_tol, norm, unit_scale
+from fwjax._support.numerics import dot, feasibility_tol, given_epsilon, norm, unit_scale
 from fwjax.sets.algorithms.matrix_functions import map_eigenvalues, map_singular_values
 from fwjax.sets.algorithms.p_norm import (
     exponent,
@@ -79,7 +79,7 @@ class SchattenBall(ArraySet):
         x, radius, p = lax.stop_gradient((x, self.radius, self.p))
         # Each zero singular value is computed as rounding noise, and these add up.
         spread = float(min(x.shape)) ** (1 / p)
-        limit = radius * (1 + feasibility_tol(x) + epsilon(x) * spread)
+        limit = radius * (1 + feasibility_tol(x) + given_epsilon(x) * spread)
         # A bound by the Frobenius norm accepts the usual start, zero, without a decomposition.
         surely = norm(x) * jnp.maximum(spread / min(x.shape) ** 0.5, 1) <= radius
         return when(~surely, lambda _: lp_norm(singular_values(x), p)[0] <= limit, surely)

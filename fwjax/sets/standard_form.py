@@ -2,14 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from fwjax._support.cholesky import solve_factored
 from fwjax._support.control import loop, when
+from fwjax._support.line_minimum import by_secants
 from fwjax._support.numerics import (
     dot,
     epsilon,
     feasibility_tol,
+    finite_or_zero,
+    given_epsilon,
     power_of_two,
     pseudo_random,
     safe_divide,
@@ -35,7 +40,7 @@ class Position(NamedTuple):
 
 
 class _Centring(NamedTuple):
-    variables: Array
+    logits: Array
     rounds: Array
     running: Array
 
@@ -122,7 +127,7 @@ class StandardForm(NamedTuple):
         """Whether the rows hold to the tolerance of a set's `contains`."""
         position, eps = self.position(variables), epsilon(variables)
         margin = feasibility_tol(variables) / (2 * eps) * position.rounding
-        margin += 4 * eps * jnp.max(abs(variables))
+        margin += 4 * given_epsilon(variables) * jnp.max(abs(variables))
         return jnp.all(abs(position.residual) <= margin)
 
     def least_gap(self, start: Position, costs: Array, errors: Array) -> Array:
@@ -134,22 +139,33 @@ class StandardForm(NamedTuple):
         gains = jnp.maximum(-found.reduced - jnp.tile(rounding, 2), 0)
         return dot(gains, jnp.append(start.below, start.above))
 
-    def centre(self, variables: Array) -> Array:
-        """From feasible `variables`, a point at which no bound is active that need not be."""
+    def centre(self) -> Array:
+        """The variables of greatest entropy, at which no bound is active that need not be.
 
-        def leave_bounds(last: _Centring) -> _Centring:
-            start = self.position(last.variables)
-            widths = start.below + start.above
-            costs = safe_divide((start.above == 0) * 1.0 - (start.below == 0), widths)
-            # No variable may go far, so that many can leave their bounds together.
-            short = jnp.where(start.is_free, jnp.inf, widths / len(widths))
-            near = start._replace(
-                below=jnp.minimum(start.below, short), above=jnp.minimum(start.above, short)
-            )
-            shift = self.best_shift(near, costs.astype(widths.dtype)).point
-            running = dot(costs, shift) < -feasibility_tol(shift) / len(widths)
-            moved = self.moved(start, shift / (last.rounds + 2))
-            return _Centring(moved, last.rounds + 1, running & (last.rounds < MAX_CENTRE_ROUNDS))
+        Each is a logistic function of the rows' multipliers, which Newton's method finds.
+        """
+        rows, widths = self.rows, self.upper - self.lower
+        totals, eps = self.totals - dot(rows, self.lower), epsilon(widths)
 
-        start = _Centring(variables, jnp.int32(0), jnp.bool_(True))
-        return self.feasible(loop(lambda state: state.running, leave_bounds, start).variables)
+        def excess(logits: Array) -> Array:
+            return dot(rows, widths * jax.nn.sigmoid(logits)) - totals
+
+        def newton_step(last: _Centring) -> _Centring:
+            rates = widths * jax.nn.sigmoid(last.logits) * jax.nn.sigmoid(-last.logits)
+            matrix = dot(rows * rates, rows.T)
+            ridge = jnp.where(jnp.diagonal(matrix) > 0, 64 * eps * jnp.diagonal(matrix), 1)
+            factor = lax.linalg.cholesky(matrix + jnp.diag(ridge))
+            step = -finite_or_zero(solve_factored(factor, excess(last.logits)))
+            change, one = dot(step, rows), jnp.ones_like(widths[0])
+
+            def at(size: Array) -> tuple[Array, Array]:
+                return size, dot(step, excess(last.logits + size * change))
+
+            change *= by_secants(at, at(0 * one)[1], one, eps * one)
+            running = (jnp.max(abs(change)) > eps**0.5) & (last.rounds < MAX_CENTRE_ROUNDS)
+            return _Centring(last.logits + change, last.rounds + 1, running)
+
+        start = _Centring(jnp.zeros_like(widths), jnp.int32(0), jnp.bool_(len(rows) > 0))
+        logits = loop(lambda state: state.running, newton_step, start).logits
+        variables = self.lower + widths * jax.nn.sigmoid(logits)
+        return self.feasible(variables[: len(variables) - len(rows)])

@@ -51,10 +51,12 @@ def _shape(value: Any) -> tuple[int, ...]:
 
 
 def _are_sides(bounds: Any) -> bool:
-    """Whether `bounds` is (lower, upper), with a vector in it, and cannot be two pairs."""
+    """Whether `bounds` is (lower, upper), with a vector in it, and not two Python pairs."""
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
         return False
-    return set(map(_shape, bounds)) not in ({()}, {(2,)})
+    shapes = set(map(_shape, bounds))
+    are_arrays = all(isinstance(side, np.ndarray | Array) for side in bounds)
+    return shapes != {()} and (are_arrays or shapes != {(2,)})
 
 
 def _may_mean_sides(given: Any, pairs: Any) -> bool:

@@ -20,13 +20,15 @@ from fwjax.active_set.base import OracleResult
 from fwjax.methods.base import Method
 from fwjax.methods.gaps import Gaps
 from fwjax.methods.view import Iterate, Step, StepKind, View
+from fwjax.objectives.models import Model
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
 from fwjax.solver.restarts import Plan
 from fwjax.solver.restoration import restore_feasibility
 from fwjax.solver.state import RUNNING, Evaluation, SolverState
-from fwjax.solver.stopping import Limits, status_of, step_tolerance
+from fwjax.solver.stopping import Limits, Status, known_height, status_of, step_tolerance
 from fwjax.solver.unbounded import falls_without_bound, reach_at
+from fwjax.solver.value_checks import checked
 
 MAX_DRIFT = 1000  # updates of the image, after which it is recomputed in any case
 
@@ -85,7 +87,7 @@ class Driver:
         Under `vmap`, instances that have stopped come through here too. For them `state.stepping`
         is false, so that they skip the costly branches, and the loop discards their results.
         """
-        model, model_error = self.problem.model.at_step(state.total_steps)
+        model, model_error = self._model_at(state)
         iterate, x = state.iterate, self.problem.store.point(state.iterate.active)
         value, loss_grad = model.evaluate(iterate.image)
         # The other methods have refused an unbounded set by now.
@@ -101,6 +103,7 @@ class Driver:
         evaluation = Evaluation(
             value=value,
             decrease=state.progress.value - value,
+            height=known_height(model, self.plan.method, iterate.image, value, loss_grad),
             loss_grad=loss_grad,
             gaps=gaps,
             gap=gaps.frank_wolfe + result.error + model_error,
@@ -113,7 +116,9 @@ class Driver:
         before, after = state.iterate.active.weights, result.active.weights
         merged_atoms = problem.store.numbering is None and jnp.any((before > 0) & (after == 0))
         state = state._replace(iterate=state.iterate._replace(active=result.active))
-        return Evaluated(self._update_state(problem, state, evaluation, merged_atoms), evaluation)
+        new = self._update_state(problem, state, evaluation, merged_atoms)
+        has_ended = state.stepping & (new.status != RUNNING) & (new.status <= Status.STALLED)
+        return Evaluated(checked(problem, ends, new, evaluation, has_ended), evaluation)
 
     def step(self, state: SolverState, evaluation: Evaluation) -> SolverState:
         """Let the method take its step, if one is due, and add a row to the history."""
@@ -126,11 +131,10 @@ class Driver:
             problem=self._problem_at(state, evaluation.reach),
             iterate=state.iterate,
             loss_grad=evaluation.loss_grad,
-            tolerance=step_tolerance(
-                self.problem, self.plan.method, self.limits, state, evaluation
-            ),
+            tolerance=step_tolerance(self.limits, state, evaluation),
             first_gap=state.first_gap,
             idle_steps=state.progress.idle,
+            is_at_start=state.steps == 0,
             stepping=state.stepping,
             is_unbounded=None
             if evaluation.reach is None
@@ -176,7 +180,12 @@ class Driver:
     def _problem_at(self, state: SolverState, reach: Array | None) -> Problem:
         """The problem at this step: an inexact objective changes, and so does an unbounded set."""
         problem = self.problem.within(self.problem.store.point(state.iterate.active), reach)
-        return dataclasses.replace(problem, model=problem.model.at_step(state.total_steps)[0])
+        return dataclasses.replace(problem, model=self._model_at(state)[0])
+
+    def _model_at(self, state: SolverState) -> tuple[Model, Array | float]:
+        """The model for this step, and what its inexactness adds to the gap."""
+        model, error = self.problem.model.at_step(state.total_steps)
+        return (model if state.inward is None else model.from_inside(state.inward)), error
 
     def _with_fresh_image(self, state: SolverState, wanted: Array) -> SolverState:
         due = wanted & (state.iterate.drift > 0)
@@ -212,6 +221,7 @@ class Driver:
         bound = value - gap - drift * epsilon(gap) * (abs(value) + first_gap)
         is_valid = evaluation.gap_is_proven & evaluation.oracle_is_consistent & (bound < jnp.inf)
         is_valid &= self.problem.is_bounded  # or else the gap covers only a part of the set
+        is_valid &= ~old.is_refuted
         restart_gap = self.plan.method.restart_gap(evaluation.gaps)
         progress = old.progress.after_evaluation(value, gap)
         changes = {

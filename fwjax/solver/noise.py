@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import repeat, select
-from fwjax._support.numerics import epsilon, finite_or_zero, pseudo_random, unit_scale
-from fwjax.active_set.base import Store
+from fwjax._support.numerics import epsilon, finite_or_zero, pseudo_random, safe_divide, unit_scale
+from fwjax.active_set.base import ActiveSet, PointStore, Store
 from fwjax.objectives.models import Model
 from fwjax.sets.numbering import Numbering
 
@@ -26,16 +26,30 @@ class Noise(NamedTuple):
     gradient_changes: Array  # a row for each kept sample
 
 
-def sampled_noise(model: Model, x: Array) -> Noise:
-    """The `Noise` at x."""
+def sampled_noise(model: Model, store: Store, active: ActiveSet, is_thorough: bool) -> Noise:
+    """The `Noise` at x. If it `is_thorough`, two larger errors of x count as well.
+
+    The last digits of the weights move x further than its own, where atoms or a centre cancel. And
+    a variable is no more exact than its effect on f can show beside that of the largest.
+    """
+    x, weights = store.point(active), active.weights
+    sizes = x
+    if is_thorough and model.facts.has_hessian:
+        root = jnp.sqrt(model.hessian(model.image_of(x)).equilibrated_diagonal())
+        swamped = safe_divide(jnp.max(root * abs(x)), root) / PERTURBATION
+        sizes = jnp.sign(x) * jnp.clip(swamped, abs(x), abs(x) * epsilon(x) ** -0.9 / PERTURBATION)
 
     def add_sample(count: Array, noise: Noise) -> Noise:
-        def perturbed(values: Array) -> Array:  # sample 0 is x itself
-            shares = pseudo_random(values.size, values.dtype, seed=count)
-            return values * (1 - (count > 0) * PERTURBATION * epsilon(x) * shares)
+        def last_digits(values: Array) -> Array:  # sample 0 is x itself
+            shares = pseudo_random(values.size, values.dtype, seed=count).reshape(values.shape)
+            return values * ((count > 0) * PERTURBATION * epsilon(x) * shares)
 
-        value, loss_grad = model.evaluate(model.image_of(perturbed(x)))
-        gradient = model.gradient(perturbed(loss_grad))
+        moved = x - last_digits(sizes)
+        if is_thorough and not isinstance(store, PointStore):
+            shift = last_digits(weights)
+            moved += store.displacement(active, weights * shift.sum(1, keepdims=True) - shift)
+        value, loss_grad = model.evaluate(model.image_of(moved))
+        gradient = model.gradient(loss_grad - last_digits(loss_grad))
         noise = select(count == 0, noise._replace(value=value, gradient=gradient), noise)
         value_error = finite_or_zero(abs(value - noise.value))
         change = finite_or_zero(gradient - noise.gradient)
@@ -48,25 +62,6 @@ def sampled_noise(model: Model, x: Array) -> Noise:
     zero, zeros = jnp.zeros_like(x[0]), jnp.zeros_like(x)
     start = Noise(zero, zeros, zero, zeros, jnp.stack([zeros] * KEPT_SAMPLES))
     return repeat(jnp.int32(1 + NOISE_SAMPLES), add_sample, start)
-
-
-def with_error_of_weights(
-    noise: Noise, model: Model, numbering: Numbering, weights: Array, x: Array
-) -> Noise:
-    """`noise`, with errors that also cover a change of the weights in their last digits.
-
-    Where the points of a hull cancel, that moves x by far more than its own last digits.
-    """
-
-    def add_sample(count: Array, errors: Array) -> Array:
-        shares = pseudo_random(weights.size, x.dtype, seed=count).reshape(weights.shape)
-        shift = weights * (shares - jnp.sum(weights * shares, axis=1, keepdims=True))
-        moved = x + PERTURBATION * epsilon(x) * numbering.displacement(shift)
-        gradient = model.gradient(model.evaluate(model.image_of(moved))[1])
-        return jnp.maximum(errors, finite_or_zero(abs(gradient - noise.gradient)))
-
-    errors = repeat(jnp.int32(NOISE_SAMPLES), add_sample, noise.gradient_error)
-    return noise._replace(gradient_error=errors)
 
 
 def independent_scores(store: Store) -> Numbering | None:

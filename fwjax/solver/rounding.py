@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import loop, select, when
-from fwjax._support.numerics import dot, fused_reduce, safe_divide, unit_scale
+from fwjax._support.control import loop, when
+from fwjax._support.numerics import dot, epsilon, fused_reduce, safe_divide, unit_scale
 from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.polyhedral import PolyhedralStore
+from fwjax.methods.base import Method
 from fwjax.objectives.images import Image
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
@@ -26,7 +27,6 @@ from fwjax.solver.noise import (
     independent_scores,
     sampled_noise,
     score_errors,
-    with_error_of_weights,
 )
 from fwjax.solver.state import SolverState
 
@@ -42,25 +42,34 @@ class RoundingEvidence(NamedTuple):
 
 def rounding_evidence(
     problem: Problem,
+    method: Method,
     state: SolverState,
     to_vertex: Image,
-    target: Array,
-    newton_stalled: Array,
+    targets: tuple[Array, Array],
+    stalled: Array,
     judge_gap: Array,
 ) -> RoundingEvidence:
-    """Whether f can judge x and, with `judge_gap`, if only rounding keeps the gap above `target`.
+    """Whether f can judge x and, with `judge_gap`, if only rounding keeps the gap above a target.
 
+    That is the first of the `targets`, or up to the second if f itself is no more accurate.
     Unless the value of f settles that, two things must hold. Some gradient within rounding error of
     ∇f(x) has a gap below the target. And a true slope as small as that error cannot lower f by more
     than the target, as it could along a direction in which f is nearly flat.
     """
-    noise = sampled_noise(problem.model, problem.store.point(state.iterate.active))
+    is_newton = method._takes_newton_steps
+    noise = sampled_noise(problem.model, problem.store, state.iterate.active, is_thorough=is_newton)
+    # A constant rounds the value of f, but not its gradient.
+    error = noise.value_error - 2 * epsilon(state.value) * abs(state.value)
+    target, newton_stalled = jnp.clip(error, *targets), stalled & is_newton
     cancellation = cancellation_at(problem, state, noise, to_vertex, target)
     is_zero = abs(state.value) <= cancellation.least_value
     target = jnp.where(is_zero, jnp.maximum(target, cancellation.least_value), target)
+    hidable = jnp.where(newton_stalled, jnp.maximum(target, targets[1]), target)
     is_optimal, oracle_calls = when(
         judge_gap & ~cancellation.is_minimum & ~cancellation.is_inconclusive,
-        lambda _: _is_optimal_within(problem, state, noise, target, is_zero, newton_stalled),
+        lambda _: _is_optimal_within(
+            problem, state, noise, target, hidable, is_zero, newton_stalled
+        ),
         (judge_gap & cancellation.is_minimum, jnp.int32(0)),
     )
     return RoundingEvidence(is_optimal, cancellation.is_inconclusive, oracle_calls)
@@ -71,17 +80,18 @@ def _is_optimal_within(
     state: SolverState,
     noise: Noise,
     target: Array,
+    hidable: Array,
     is_zero: Array,
     newton_stalled: Array,
 ) -> tuple[Array, Array]:
-    """Whether the gap, and the gain that `noise` could hide, are below `target`; and the calls."""
+    """Whether the gap is below `target` and `noise` hides at most `hidable`; and the calls."""
     model, store, active = problem.model, problem.store, state.iterate.active
     x, numbering, unexplained = store.point(active), independent_scores(store), None
     if isinstance(store, PolyhedralStore):
         errors, slopes = abs(store.slopes(noise.gradient_error)), store.slopes(noise.gradient)
         gap, calls = store.form.least_gap(store.position(x), slopes, errors), jnp.int32(1)
     elif numbering is None:
-        noise, first = _start_of_search(problem, active, noise, target, is_zero)
+        first = _start_of_search(problem, active, noise, target)
         max_calls = jnp.where(newton_stalled, MAX_FINAL_ORACLE_CALLS, MAX_ORACLE_CALLS)
         found = _least_gap_by_oracle(problem, state, noise, first, target, max_calls)
         gap, calls, unexplained = found.gap, found.oracle_calls, noise.gradient - found.gradient
@@ -96,13 +106,13 @@ def _is_optimal_within(
         # one line search of each step at what is a kink, to the precision of x.
         is_polyhedral = isinstance(store, PolyhedralStore)
         is_evidence = model.facts.quadratic if is_polyhedral else numbering is not None
-        tried = newton_stalled & is_evidence & (noise.value_error <= 4 * target)
+        tried = newton_stalled & is_evidence & (noise.value_error <= 4 * hidable)
         hidden_decrease = when(
-            (gap <= target) & (hidden_decrease > target),
-            lambda _: flat_decrease(problem, state.iterate, noise, unexplained, tried, target),
+            (gap <= target) & (hidden_decrease > hidable),
+            lambda _: flat_decrease(problem, state.iterate, noise, unexplained, tried, hidable),
             hidden_decrease,
         )
-    return (gap <= target) & (hidden_decrease <= target), calls
+    return (gap <= target) & (hidden_decrease <= hidable), calls
 
 
 def _least_gap_by_scores(numbering: Numbering, active: ActiveSet, noise: Noise) -> Array:
@@ -113,22 +123,14 @@ def _least_gap_by_scores(numbering: Numbering, active: ActiveSet, noise: Noise) 
     return fused_reduce(sums=(active.weights * excess,))[0]
 
 
-def _start_of_search(
-    problem: Problem, active: ActiveSet, noise: Noise, target: Array, is_zero: Array
-) -> tuple[Noise, Array]:
-    """The errors within which `_least_gap_by_oracle` searches, and the gradient it tries first."""
-    model, store = problem.model, problem.store
+def _start_of_search(problem: Problem, active: ActiveSet, noise: Noise, target: Array) -> Array:
+    """The gradient that `_least_gap_by_oracle` tries first."""
     # Inside the set the right gradient is zero, so begin with zero where the errors allow it.
-    first = jnp.where(abs(noise.gradient) <= noise.gradient_error, 0, noise.gradient)
-    if store.numbering is None or store.shape[0] > 1 or not model.facts.has_hessian:
-        return noise, first
+    is_error, numbering = abs(noise.gradient) <= noise.gradient_error, problem.store.numbering
+    if numbering is None or numbering.shape[0] > 1:
+        return jnp.where(is_error, 0, noise.gradient)
     # On a single hull the face is known, and so are its normals.
-    x = store.point(active)
-    wider = with_error_of_weights(noise, model, store.numbering, active.weights, x)
-    normal = nearest_normal(store.numbering, active.weights[0], wider, target)
-    # `flat_decrease` accounts for the wider errors, but is skipped if f is about zero. That is safe
-    # only for a built-in loss, which cannot fall below zero.
-    return select(~is_zero | model.facts.convex, (wider, normal), (noise, first))
+    return jnp.where(is_error.all(), 0, nearest_normal(numbering, active.weights[0], noise, target))
 
 
 class _GradientSearch(NamedTuple):

@@ -90,6 +90,8 @@ def first_state(problem: Problem, method: Method, start: Start, valid: Array) ->
         total_steps=jnp.int32(0),
         oracle_calls=oracle_calls,
         restorations=jnp.int32(0),
+        is_refuted=jnp.bool_(False),
+        inward=problem.zero_image() if problem.model.facts.slope_may_jump else None,
         status=jnp.where(valid, RUNNING, int(Status.INVALID_INPUT)).astype(jnp.int32),
         stepping=jnp.bool_(False),
         certify=jnp.bool_(False),
@@ -127,7 +129,7 @@ def _with_finite_value(problem: Problem, active: ActiveSet, may_replace: Array) 
     def at_centre(old: ActiveSet) -> ActiveSet:
         if isinstance(store, PolyhedralStore) and not _has_own_points(problem):
             x = store.point(old)
-            return store.at(store.within(store.domain, x, abs(x) + 1).centre(x))
+            return store.at(store.within(store.domain, x, abs(x) + 1).centre())
         centre = flatten(problem.domain._centre(zeros)).astype(problem.layout.dtype)
         new, has_weights = store.from_point(centre)
         if store.numbering is None:

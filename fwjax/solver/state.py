@@ -54,9 +54,10 @@ class Progress(Record):
     def stall_count(self, method: Method, steps: Array) -> Array:
         """For how many periods nothing has improved. At `MAX_STALL_COUNT` the run has stalled.
 
-        A period grows with the run, since a slow method improves ever more rarely.
+        A period grows with the run of a first-order method, which improves ever more rarely.
         """
-        periods = self.idle // (method.patience + steps // 16) if method._may_stall else 0
+        period = method.patience + (0 if method._takes_newton_steps else steps // 16)
+        periods = self.idle // period if method._may_stall else 0
         return jnp.where(self.stuck >= MAX_ZERO_STEPS, MAX_STALL_COUNT, periods)
 
 
@@ -65,6 +66,7 @@ class Evaluation(NamedTuple):
 
     value: Array
     decrease: Array  # of f, from the least value so far
+    height: Array  # a size of f that no constant changes
     loss_grad: Array
     gaps: Gaps
     gap: Array  # the Frank-Wolfe gap, plus the errors of an inexact oracle or gradient
@@ -94,6 +96,9 @@ class SolverState(Record):
     total_steps: Array  # with those of an earlier run that this one continues
     oracle_calls: Array
     restorations: Array  # how often x has been projected back on the set
+    is_refuted: Array  # a value of f has shown that f is not convex
+    # Which way to move each entry of the image before f is evaluated; see `value_checks.py`.
+    inward: Array | None
 
     status: Array
     stepping: Array  # a step follows; if not, the run has ended or waits for a recomputed image

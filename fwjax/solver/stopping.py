@@ -10,24 +10,26 @@ and other evidence takes its place: the minimum is zero (`zero_minimum.py`), or 
 rounding error of the gradient (`rounding.py`). And a caller who asks for a rough answer to a
 well-scaled problem gets it from the first gap alone.
 
-A constant in f inflates |min f|, and so could excuse a poor x. So where f may hold one, the default
-method goes on until the gap is as small beside |⟨∇f(x), x⟩|, or a step no longer lowers f.
+Where f may hold a constant, the gap must be as small beside its height too (`height.py`).
 """
 
 import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fwjax._support.control import when
 from fwjax._support.module import Record, static
-from fwjax._support.numerics import dot, epsilon, finite_or_zero
+from fwjax._support.numerics import epsilon, finite_or_zero
+from fwjax._support.precision import given_dtype
 from fwjax.methods.base import Method
 from fwjax.methods.view import direction_of
-from fwjax.objectives.images import loss_input
+from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model
 from fwjax.problem import Problem
+from fwjax.solver.height import height_of
 from fwjax.solver.restarts import Plan
 from fwjax.solver.rounding import RoundingEvidence, rounding_evidence
 from fwjax.solver.state import MAX_STALL_COUNT, RUNNING, Evaluation, SolverState
@@ -55,7 +57,8 @@ class Status(enum.IntEnum):
 
 
 def default_rtol(dtype: Any) -> float:
-    return 1e-8 if jnp.dtype(dtype).itemsize > 4 else 1e-5
+    # A traced 1e-5 has been rounded, and must still equal the default.
+    return 1e-8 if given_dtype(dtype).itemsize > 4 else float(np.float32(1e-5))
 
 
 class Limits(Record):
@@ -64,33 +67,26 @@ class Limits(Record):
     max_steps: Array
     has_own_rtol: bool = static()  # false where the caller left it at the default
 
-    def tolerance(self, first_gap: Array, size_of_minimum: Any = jnp.inf) -> Array:
+    def tolerance(self, first_gap: Any, size_of_minimum: Any = jnp.inf) -> Array:
         """The gap at which a run has converged."""
         return self.atol + self.rtol * jnp.minimum(first_gap, VALUE_TOLERANCE * size_of_minimum)
 
 
-def step_tolerance(
-    problem: Problem, method: Method, limits: Limits, state: SolverState, evaluation: Evaluation
-) -> Array:
+def step_tolerance(limits: Limits, state: SolverState, evaluation: Evaluation) -> Array:
     """The gap that the next step should aim for."""
     usual = limits.tolerance(state.first_gap, abs(evaluation.value))
-    stricter = jnp.minimum(usual, _slope_tolerance(problem, method, limits, state, evaluation))
+    stricter = jnp.minimum(usual, limits.tolerance(state.first_gap, evaluation.height))
     # The slope along x says nothing at a cold start, which is often the origin.
     return jnp.where((state.total_steps == 0) & (evaluation.gap > usual), usual, stricter)
 
 
-def _slope_tolerance(
-    problem: Problem, method: Method, limits: Limits, state: SolverState, evaluation: Evaluation
-) -> Array | float:
-    """The tolerance with |⟨∇f(x), x⟩| in place of |min f|, as no constant in f changes that.
-
-    It is infinite for a built-in loss, which holds no constant, and for a first-order method, whose
-    steps may gain next to nothing far from the minimum.
-    """
-    if problem.model.facts.convex or not method._takes_newton_steps:
-        return jnp.inf
-    slope = dot(evaluation.loss_grad, loss_input(state.iterate.image))
-    return limits.tolerance(state.first_gap, abs(slope))
+def known_height(
+    model: Model, method: Method, image: Image, value: Array, loss_grad: Array
+) -> Array:
+    """The height of f, or zero where it would cost more than a step. A built-in loss needs none."""
+    if model.facts.convex or not method._takes_newton_steps:
+        return jnp.full_like(value, jnp.inf if model.facts.convex else 0)
+    return height_of(model, image, value, loss_grad, VALUE_TOLERANCE * default_rtol(value.dtype))
 
 
 class _Convergence(NamedTuple):
@@ -124,8 +120,7 @@ def status_of(
 def _convergence(
     problem: Problem, method: Method, limits: Limits, state: SolverState, evaluation: Evaluation
 ) -> _Convergence:
-    converged = _is_small_beside_minimum(limits, state)
-    converged &= state.gap <= _slope_tolerance(problem, method, limits, state, evaluation)
+    converged = _is_small_beside_minimum(limits, state, evaluation.height)
     stall_count = jnp.where(
         state.check_rounding, state.progress.stall_count(method, state.steps), 0
     )
@@ -139,10 +134,10 @@ def _convergence(
     )
 
 
-def _is_small_beside_minimum(limits: Limits, state: SolverState) -> Array:
+def _is_small_beside_minimum(limits: Limits, state: SolverState, height: Array) -> Array:
     # min f lies between value − gap and value, so it is at least this far from zero.
     size_of_minimum = jnp.maximum(jnp.maximum(state.value - state.gap, -state.value), 0)
-    return state.gap <= limits.tolerance(state.first_gap, size_of_minimum)
+    return state.gap <= limits.tolerance(state.first_gap, jnp.minimum(size_of_minimum, height))
 
 
 def _by_other_evidence(
@@ -153,7 +148,7 @@ def _by_other_evidence(
     evaluation: Evaluation,
     stall_count: Array,
 ) -> _Convergence:
-    """Decide on a run whose gap is not small beside |min f|, or beside |⟨∇f(x), x⟩|."""
+    """Decide on a run whose gap is not small beside |min f|, or beside the height of f."""
     model, iterate, value, gap = problem.model, state.iterate, state.value, state.gap
     gaps, stalled = evaluation.gaps, stall_count >= MAX_STALL_COUNT
     to_vertex = direction_of(problem, iterate, gaps.toward, gaps.away, True, False).change
@@ -170,35 +165,45 @@ def _by_other_evidence(
 
     # Is f accurate? An rtol below the default tightens only the test of the gap, not these tests.
     rtol = jnp.maximum(limits.rtol, usual_rtol)
-    level = zero_level(problem, state, evaluation.loss_grad, to_vertex, rtol)
-    is_zero = is_about_zero(model, state, to_vertex, level)
-    # The estimates of rounding error are rough, so they get only half of the tolerance.
-    target = jnp.maximum(VALUE_TOLERANCE / 2 * rtol * abs(value), level)
+    is_rough = limits.rtol > ROUGH * usual_rtol
     newton_stalled = stalled & method._takes_newton_steps
-    is_proven = _is_small_beside_minimum(limits, state)
+    level = zero_level(
+        problem, state, evaluation.loss_grad, to_vertex, rtol, is_rough, newton_stalled
+    )
+    is_zero = is_about_zero(model, state, to_vertex, level)
+    height = evaluation.height
+    if not (model.facts.convex or method._takes_newton_steps):
+        accuracy = VALUE_TOLERANCE * usual_rtol
+        height = height_of(model, iterate.image, value, evaluation.loss_grad, accuracy)
+        height = jnp.where(is_rough, jnp.inf, height)  # so many digits might take for ever
+    # The estimates of rounding error are rough, so they get only half of the tolerance.
+    share = VALUE_TOLERANCE / 2 * rtol
+    target = jnp.maximum(share * jnp.minimum(abs(value), height), level)
+    loosest = jnp.maximum(share * abs(value), level)
+    # Once Newton steps have stalled, a gap that is tiny beside f will do whatever the height.
+    tiny = VALUE_TOLERANCE * epsilon(gap) ** 0.5 * abs(value)
+    height = jnp.where(newton_stalled & (gap <= tiny), jnp.inf, height)
+    is_proven = _is_small_beside_minimum(limits, state, height)
     judge_gap = gap_stopped_falling & ~is_zero & (gap > target)
     # Terms that cancel can bring f near zero by chance. Those of a built-in loss have one sign.
     may_be_chance = is_zero & (not model.facts.convex)
     is_optimal, is_inconclusive, oracle_calls = when(
         state.stepping & ~is_proven & (judge_gap | may_be_chance),
-        lambda _: rounding_evidence(problem, state, to_vertex, target, newton_stalled, judge_gap),
+        lambda _: rounding_evidence(
+            problem, method, state, to_vertex, (target, loosest), stalled, judge_gap
+        ),
         RoundingEvidence(jnp.bool_(False), jnp.bool_(False), jnp.int32(0)),
     )
     is_zero &= ~is_inconclusive
-    accurate_beside_value = is_proven | is_optimal | (gap_stopped_falling & (gap <= target))
-    # That comes too early if f is mostly a constant, so one of these must hold as well.
-    small_beside_slope = gap <= _slope_tolerance(problem, method, limits, state, evaluation)
-    value_stopped_falling = stalled | (jnp.minimum(evaluation.decrease, gap) <= level)
-    accurate = is_zero | (accurate_beside_value & (small_beside_slope | value_stopped_falling))
+    accurate = is_zero | is_proven | is_optimal | (gap_stopped_falling & (gap <= target))
     if limits.has_own_rtol:
-        wants_rough_answer = (
-            state.stepping & gap_fell_by_rtol & ~accurate & (limits.rtol > ROUGH * usual_rtol)
-        )
+        wants_rough_answer = state.stepping & gap_fell_by_rtol & ~accurate & is_rough
         accurate = when(wants_rough_answer, lambda _: _is_well_scaled(model, state), accurate)
 
     # The gap must still have fallen by rtol, unless rounding prevents that, as it does for a start
     # at the optimum. A caller who asked for more than the default is then told of a stall.
     is_rounding = gap_is_noise | is_optimal | (stalled & (gap <= epsilon(gap) * abs(value)))
+    is_rounding |= newton_stalled
     rounding_explains_gap = is_rounding & (limits.rtol >= usual_rtol)
     converged = accurate & (gap_fell_by_rtol | rounding_explains_gap)
     # If f is accurate and the gap cannot fall further, more steps are of no use either way.

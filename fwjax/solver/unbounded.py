@@ -5,17 +5,20 @@ around x. All else then sees a compact set. See Wang, Lu and Mazumder, "Frank-Wo
 Unbounded Feasible Region".
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import when
+from fwjax._support.control import repeat, when
 from fwjax._support.numerics import dot, epsilon, finite_or_zero, safe_divide
-from fwjax.objectives.images import Image
+from fwjax.objectives.images import Image, along
 from fwjax.objectives.models import Model
 from fwjax.sets.base import OpenEnds
 
 WIDTH = 1000  # of the box, in units of the size of x
 FLAT = 16  # a curvature of so many rounding errors counts as none
+DOUBLINGS = 20  # of x, and as many halvings, over which a fall must go on
 
 
 def reach_at(ends: OpenEnds | None, model: Model, x: Array, image: Image) -> Array | None:
@@ -62,3 +65,30 @@ def falls_without_bound(
 
     # A sum of squares is never negative, however nearly flat it is.
     return when(ends.exist & (value < 0), has_ray, jnp.bool_(False))
+
+
+class _Tail(NamedTuple):
+    never_rises: Array
+    never_ends: Array
+
+
+def has_no_minimum(ends: OpenEnds, model: Model, x: Array, image: Image) -> Array:
+    """Whether f keeps falling along the part of x that can grow for ever.
+
+    Far out, the slope of an exponential tail underflows to zero. What tells it from a loss that
+    does reach its minimum, such as a squared hinge, is that it passes through tiny values first.
+    """
+    change = model.image_of(jnp.where(ends.allow(x), x, 0))
+    tiny = jnp.finfo(x.dtype).tiny ** 0.25
+
+    def slope_at(factor: Array) -> Array:
+        return dot(model.evaluate(along(image, factor - 1, change))[1], change)
+
+    def look(count: Array, tail: _Tail) -> _Tail:
+        factor = 2.0 ** (count - DOUBLINGS).astype(x.dtype)
+        slope = slope_at(factor)
+        is_falling = (slope < 0) & ((factor > 1) | (-slope * factor < tiny))
+        return _Tail(tail.never_rises & ((slope <= 0) | (factor < 1)), tail.never_ends | is_falling)
+
+    tail = repeat(jnp.int32(2 * DOUBLINGS), look, _Tail(jnp.bool_(True), jnp.bool_(False)))
+    return tail.never_rises & tail.never_ends

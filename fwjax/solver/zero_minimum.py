@@ -1,7 +1,7 @@
 """Convergence to a minimum of zero, beside which no gap is small.
 
-The scale is then taken from x: f counts as zero if it is smaller than what a relative change of x
-by about rtol would add to it. For least squares that means ‖Ax − b‖ ≤ √2 · rtol · ‖Ax‖.
+The scale is then taken from x: f counts as zero if it is smaller than what a change of x in its
+last digits would add to it. Any larger change would take a fit with a large mean for an exact one.
 """
 
 from typing import NamedTuple
@@ -10,13 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import when
-from fwjax._support.numerics import dot, epsilon, finite_or_zero, safe_divide
+from fwjax._support.numerics import dot, epsilon, finite_or_zero, given_epsilon, safe_divide
+from fwjax._support.precision import given_dtype
 from fwjax.objectives.images import Image, along, loss_input, value_error
 from fwjax.objectives.models import Model
 from fwjax.problem import Problem
 from fwjax.solver.state import SolverState
 
-LOOSE_RTOL = 1e-4  # beyond this the change of x grows only as √rtol, and so the level as rtol
+LAST_DIGITS = 4  # the relative change of x, in epsilons, until Newton steps have stalled
+LOOSE_RTOL = 1e-4  # for a rough answer the change is rtol, but beyond this it grows only as √rtol
+MEASURABLE = 64  # epsilons: a change of x that moves the gradient by far more than its rounding
 
 
 class Origin(NamedTuple):
@@ -43,32 +46,53 @@ def acceptable_error(scale: Array) -> Array:
 
 
 def zero_level(
-    problem: Problem, state: SolverState, loss_grad: Array, to_vertex: Image, rtol: Array
+    problem: Problem,
+    state: SolverState,
+    loss_grad: Array,
+    to_vertex: Image,
+    rtol: Array,
+    is_rough: Array,
+    newton_stalled: Array,
 ) -> Array:
     """The size below which f counts as zero. `to_vertex` is the image of v − x."""
     model, image, value = problem.model, state.iterate.image, state.value
-    relative_change = jnp.sqrt(rtol * jnp.minimum(rtol, LOOSE_RTOL))
+    rough_change = jnp.sqrt(rtol * jnp.minimum(rtol, LOOSE_RTOL))
+    last_digits = jnp.where(newton_stalled, MEASURABLE, LAST_DIGITS).astype(value.dtype)
+    last_digits = jnp.maximum(last_digits * epsilon(value), given_epsilon(value) / 4)
+    change = jnp.where(is_rough, rough_change, last_digits)
     # Only the second-order part of the change counts, which the change of the gradient measures.
     # Shrinking x keeps it inside the usual domains of f, such as x ≥ 0.
-    shrunk_grad = model.evaluate(along(image, -relative_change, image))[1]
-    level = finite_or_zero(abs(relative_change * dot(loss_grad - shrunk_grad, loss_input(image))))
+    probe = jnp.maximum(change, MEASURABLE * epsilon(value))
+    shrunk_grad = model.evaluate(along(image, -probe, image))[1]
+    curvature = finite_or_zero(abs(dot(loss_grad - shrunk_grad, loss_input(image))) / probe)
+    level = change * (change * curvature)
 
-    # Add the rounding error of f. For a sum of squares, the first term is the size of the residual
-    # times the rounding error of the image.
-    level += jnp.sqrt(2 * abs(value)) * jnp.sqrt(level) * (2 * epsilon(value) / relative_change)
-    error = 2 * value_error(image, value, loss_grad)
+    # Add the rounding error of f, without that of a constant. For a sum of squares, the first term
+    # is the size of the residual times the rounding error of the image.
+    size = jnp.minimum(abs(value), curvature)
+    level += jnp.sqrt(2 * size) * jnp.sqrt(curvature) * (2 * epsilon(value))
+    error = 2 * value_error(image, size, loss_grad)
 
     # A relative change of x = 0 is zero. So if the origin is the minimiser, the first gap is the
     # scale.
     may_be_origin = problem.domain._atoms().is_feasible(problem.layout.zeros())
     if may_be_origin is None:  # the set cannot tell, so x must have come very close
         here, far = (jnp.max(abs(loss_input(part))) for part in (image, to_vertex))
-        may_be_origin = here <= 100 * relative_change * far
-    origin = evaluate_origin(problem, may_be_origin | (abs(value) < level + error), value)
+        may_be_origin = here <= 100 * rough_change * far
+    # The gradient may underflow before f does, and the steps then stall.
+    underflow = jnp.where(newton_stalled, 1 / given_epsilon(value), MEASURABLE).astype(value.dtype)
+    underflow *= float(jnp.finfo(given_dtype(value)).tiny)
+    may_be_zero = abs(value) < level + error + underflow
+    origin = evaluate_origin(problem, may_be_origin | may_be_zero, value)
+    # A loss with an exponential tail falls until it underflows, however little x then changes.
+    level += underflow * finite_or_zero(jnp.minimum(abs(origin.value), 1))
     # A needlessly large x must not excuse a poor f by its rounding, so f(0) bounds what counts.
     bound = acceptable_error(origin.value)
     level += jnp.where(bound > 0, jnp.minimum(error, bound), error)
-    origin_level = relative_change**2 * state.first_gap
+    origin_level = rough_change**2 * state.first_gap
+    if problem.store.center is not None:  # x is that plus a vector, and so misses 0 by its rounding
+        nearest = model.image_of(MEASURABLE * epsilon(value) * problem.store.center)
+        origin_level = jnp.maximum(origin_level, model.evaluate(nearest)[0] - origin.value)
     return jnp.where(may_be_origin & origin.is_stationary, jnp.maximum(level, origin_level), level)
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from fwjax._support.control import loop
 from fwjax._support.line_minimum import step_resolution
 from fwjax._support.module import Module
-from fwjax._support.numerics import dot, epsilon
+from fwjax._support.numerics import dot, epsilon, safe_divide
 from fwjax.objectives.images import Image, along, loss_input
 from fwjax.objectives.models import Model
 
@@ -96,16 +96,22 @@ class Line:
         # A quadratic is finite everywhere, and the built-in searches never overshoot on it.
         if facts.quadratic and facts.line_search is None:
             return size
-        image, change = (jnp.max(abs(part)) for part in (self._image, self._change))
+        image, change = abs(self._image), abs(self._change)
+        # The steps that are long for the image as a whole, and for any one of its entries.
+        long_step = SHORT_STEP * safe_divide(jnp.max(image), jnp.max(change), jnp.inf)
+        long_for_entry = SHORT_STEP * jnp.min(safe_divide(image, change * (image > 0), jnp.inf))
 
         def halve(state: _Backtracking) -> _Backtracking:
             value, slope = self._evaluate(self._image_after(state.size))
             rejected = ~(jnp.isfinite(value) & jnp.isfinite(slope))
             if descend:
-                # Over a short step only the slope can show a rise. The built-in searches have
-                # tested it already. For a user's search, f has risen if its mean slope is positive.
-                long = state.size * change > SHORT_STEP * image
-                rejected |= long & (value > self.value + self._value_error())
+                # Where the terms of f cancel, a short step may raise it by rounding alone. So such
+                # a rise is weighed against the gap, which keeps its digits.
+                long = state.size > long_step
+                share = jnp.where(state.size > long_for_entry, epsilon(value) ** 0.5, 1) * ~long
+                rejected |= value > self.value + self._value_error() + share * self.gap
+                # The built-in searches have tested the slope. For a user's, f has risen if the
+                # mean slope is positive.
                 if facts.line_search is not None:
                     rejected |= ~long & (self.slope + slope > 0)
             may_halve = state.halvings < MAX_HALVINGS

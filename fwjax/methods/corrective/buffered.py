@@ -1,7 +1,7 @@
 """Which corrective step to take on a set whose atoms are stored in a buffer.
 
 Projected steps come first, if the set has them. They slow down as f becomes ill-conditioned. Newton
-steps in the atoms' weights do not, but gain only one atom for each call of the oracle.
+steps on a small x do not. Nor do those in the atoms' weights, which gain one atom at a time.
 """
 
 from collections.abc import Callable
@@ -17,9 +17,9 @@ from fwjax.active_set.base import one_hot
 from fwjax.active_set.buffer import BufferStore
 from fwjax.methods.corrective.cached import cached_step
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
-from fwjax.methods.corrective.newton import FORCING_TERM, Correction
+from fwjax.methods.corrective.newton import Correction, forced
 from fwjax.methods.corrective.overflow import Overflow, larger_slots, overflow_step
-from fwjax.methods.corrective.projected import ProjectedStep
+from fwjax.methods.corrective.projected import ProjectedStep, solves_exactly
 from fwjax.methods.corrective.state import CorrectiveState
 from fwjax.methods.view import View
 from fwjax.problem import Problem, projector_for
@@ -28,6 +28,7 @@ from fwjax.steps import StepRule
 
 MAX_IDLE_STEPS = 2  # without progress, after which the atoms count as having failed
 MIN_STEPS = 64  # before a run counts as slow
+MAX_CHEAP_STEPS = 16  # projected steps suffice for a model that is not ill-conditioned
 MAX_COSTLY_STEPS = 256  # on a model so ill-conditioned that its iterations run out
 PLAIN_GAIN = 0.99  # for convex f, no step gains more than the gap
 
@@ -84,11 +85,14 @@ class BufferStep:
         if projector is None:
             return self._with_atoms(outcome)
 
+        if projector.is_cheap and solves_exactly(view.problem):
+            return self._without_atoms(outcome, projector)
+
         state = self._with_failures(state, projector)
         projection_failed, atoms_failed = state.projection_failed, state.atoms_failed
 
         def with_projection(old: Outcome) -> Outcome:
-            step = ProjectedStep(view, projector, old.correction)
+            step = ProjectedStep(view, projector, old.correction, is_exact=False)
             end = step.take(self.rule, is_last_resort=projection_failed)
             return old._replace(correction=end, has_drifted=jnp.bool_(False))
 
@@ -99,6 +103,14 @@ class BufferStep:
         outcome = outcome._replace(state=state)
         outcome = when(projection_failed & view.stepping, self._with_atoms, outcome)
         return when(projects & view.stepping, with_projection, outcome)
+
+    def _without_atoms(self, old: Outcome, projector: Projector) -> Outcome:
+        view, state = self.view, old.state
+        has_failed = state.projection_failed | state.exceeded_budget
+        has_failed |= (view.idle_steps > 0) | (view.step >= MAX_CHEAP_STEPS)
+        step = ProjectedStep(view, projector, old.correction, is_exact=True)
+        end = step.take(self.rule, is_last_resort=has_failed)
+        return old._replace(correction=end, state=state._replace(projection_failed=has_failed))
 
     def _with_failures(self, state: CorrectiveState, projector: Projector) -> CorrectiveState:
         view = self.view
@@ -130,9 +142,7 @@ class BufferStep:
         view, cache = self.view, old.state.cache
         assert cache is not None
         tolerance = InnerTolerance.of(view, atoms_are_fixed=True)
-        # The next atom will undo any finer work, unless the run has stopped making progress.
-        enough = FORCING_TERM * view.gaps.frank_wolfe * (view.idle_steps == 0)
-        tolerance = InnerTolerance(jnp.maximum(tolerance.required, enough))
+        tolerance = forced(tolerance, view.gaps.frank_wolfe, view)
         end, cache = cached_step(view, self.rule, old.correction, cache, tolerance)
         end = end._replace(image=self.model.image_of(self.store.point(end.active)))
         new = old._replace(correction=end, state=old.state._replace(cache=cache))

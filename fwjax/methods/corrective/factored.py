@@ -83,7 +83,7 @@ def factored_step(view: View, store: FactoredStore, start: Correction) -> Correc
         )
         active = store.at(end.factors, vertex)
         image = model.image_of(store.point(active))
-        accepted = accepts_whole_step(model, start.image, image) & jnp.any(store.point(active) != x)
+        accepted = accepts_whole_step(view, start.image, image) & jnp.any(store.point(active) != x)
         return _Attempt(active, image, end.gap_of_width, last.number + 1, accepted)
 
     def running(last: _Attempt) -> Array:

@@ -220,7 +220,7 @@ class FullyCorrective(Method):
         """
         active, scores = start.active, view.gaps.scores
         chosen = ActiveSet(active.weights if working.holds_all else active.weights[:, index])
-        subproblem = working.subproblem(active, index)
+        subproblem = working.subproblem(active, index, view.idle_steps > 0)
 
         def evaluated(_: tuple) -> tuple:
             image = subproblem.image(chosen)

@@ -48,6 +48,15 @@ class _NewtonLoop(NamedTuple):
     running: Array
 
 
+def forced(tolerance: InnerTolerance, gap: Array, view: View) -> InnerTolerance:
+    """The tolerance for an inexact model. The next step would undo any finer work.
+
+    That is not so once the run makes no progress, as the gap may then hide the slopes that matter.
+    """
+    enough = FORCING_TERM * gap * (view.idle_steps == 0)
+    return InnerTolerance(jnp.maximum(tolerance.required, enough))
+
+
 def correct(
     subproblem: Subproblem,
     view: View,
@@ -77,7 +86,7 @@ def correct(
             point.within_budget,
         )
         if hessian is not None:
-            inner = InnerTolerance(jnp.maximum(tolerance.required, FORCING_TERM * gaps.frank_wolfe))
+            inner = forced(tolerance, gaps.frank_wolfe, view)
             newton_shift, within_budget = subproblem.newton_shift(
                 hessian.entries, point.active, hessian.image, gaps, inner
             )

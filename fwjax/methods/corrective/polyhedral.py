@@ -131,7 +131,7 @@ class PolyhedralStep:
         tolerance = InnerTolerance.of(self.view, atoms_are_fixed=True)
         if self.model.facts.quadratic:
             return tolerance
-        return InnerTolerance(jnp.maximum(tolerance.required, newton.FORCING_TERM * self.gap))
+        return newton.forced(tolerance, self.gap, self.view)
 
     def _with_gram(
         self, hessian: Hessian, index: Array | None, lacks_some: Array | bool, old: _Proposal

@@ -10,20 +10,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fwjax._support.control import select, when
+from fwjax._support.layout import flatten
 from fwjax._support.module import PyTree
-from fwjax._support.numerics import dot, epsilon, fused_reduce, safe_divide, unit_scale
+from fwjax._support.numerics import (
+    dot,
+    epsilon,
+    feasibility_tol,
+    fused_reduce,
+    safe_divide,
+    unit_scale,
+)
 from fwjax.active_set.buffer import BufferStore
 from fwjax.methods.corrective.accelerated import Effort, Trial, minimise_model
 from fwjax.methods.corrective.inner_tolerance import InnerTolerance
 from fwjax.methods.corrective.newton import FORCING_TERM, Correction
+from fwjax.methods.corrective.semismooth import MAX_VARIABLES, minimise_semismooth
 from fwjax.methods.corrective.working_set import largest_entries, most_images
 from fwjax.methods.view import View
 from fwjax.objectives.images import Image, loss_input, value_error
 from fwjax.objectives.matrices import Dense
-from fwjax.objectives.models import Model
+from fwjax.problem import Problem
 from fwjax.sets.projector import Projector
 from fwjax.steps import Line, StepRule
 
@@ -34,6 +44,8 @@ MAX_REDUCTION = 1e-3
 # would keep the gap large, however small the entry.
 FRACTION_TO_BOUNDARY = 0.6
 SUFFICIENT_DECREASE = 0.01  # a whole step must gain this share of what its slope promises
+USUAL_ITERATIONS = 1000
+MAX_WORK = 1e9  # of one step, where projecting n entries costs n^1.5, as it does for a matrix
 
 
 def usual_effort(view: View, has_all_variables: bool = True) -> Effort:
@@ -43,14 +55,18 @@ def usual_effort(view: View, has_all_variables: bool = True) -> Effort:
     is_exact = view.problem.model.facts.quadratic & (has_all_variables | (view.step > 0))
     least = jnp.where(is_exact, MAX_REDUCTION, FORCING_TERM).astype(view.value.dtype)
     reduction = jnp.clip(tolerance.required / view.gaps.frank_wolfe, least, 0.5)
-    return Effort(reduction, max_iterations=1000, max_restarts=12, least_move=epsilon(view.value))
+    return Effort(reduction, USUAL_ITERATIONS, max_restarts=12, least_move=epsilon(view.value))
 
 
-def accepts_whole_step(model: Model, before: Image, after: Image) -> Array:
+def accepts_whole_step(view: View, before: Image, after: Image) -> Array:
     """Armijo's test. Near the optimum a gain is below the rounding error of f, and so passes."""
+    model = view.problem.model
     (value, loss_grad), (new_value, new_grad) = model.evaluate(before), model.evaluate(after)
     slope = dot(loss_grad, loss_input(after) - loss_input(before))
     highest = value + 4 * value_error(before, value, loss_grad)
+    # The caller's start may lie just outside the set, and so below every point near it.
+    outside = feasibility_tol(value) * dot(abs(loss_grad), abs(loss_input(before)))
+    highest += jnp.where(view.is_at_start & (abs(slope) <= outside), outside, 0)
     is_lower = new_value <= highest + SUFFICIENT_DECREASE * jnp.minimum(slope, 0)
     return is_lower & jnp.all(jnp.isfinite(new_grad))
 
@@ -62,8 +78,24 @@ def longest_step(x: Array, vertex: Array) -> Array:
 
 
 def _maximum_effort(x: Array) -> Effort:
-    """For a model so ill-conditioned that the usual effort and the atoms have both failed."""
-    return Effort(epsilon(x) ** 0.6, 10_000, 7, shortest_run=8, plain_steps=32, decay=1.0)
+    """For a large model so ill-conditioned that the usual effort has failed."""
+    iterations = int(np.clip(MAX_WORK / x.size**1.5, USUAL_ITERATIONS, 10 * USUAL_ITERATIONS))
+    eps = epsilon(x)
+    return Effort(eps**0.6, iterations, 7, eps, shortest_run=8, plain_steps=32, decay=1.0)
+
+
+def solves_exactly(problem: Problem) -> bool:
+    """Whether the last resort is `minimise_semismooth`, which needs the projection's derivative."""
+    if problem.layout.size > min(MAX_VARIABLES, most_images(problem)):
+        return False
+    if problem.domain._is_standard_form:  # its own steps are scaled, and its Euclidean ones dear
+        return False
+    like = problem.layout.zeros()
+    try:
+        jax.eval_shape(lambda y: jax.jvp(problem.domain.project, (y,), (y,)), like)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
 
 
 class _Variables(NamedTuple):
@@ -93,10 +125,13 @@ class _Target(NamedTuple):
 
 
 class ProjectedStep:
-    def __init__(self, view: View, projector: Projector, start: Correction) -> None:
+    """If it `is_exact`, the last resort takes the whole Hessian rather than more iterations."""
+
+    def __init__(self, view: View, projector: Projector, start: Correction, is_exact: bool) -> None:
         store = view.problem.store
         assert isinstance(store, BufferStore)
         self.view, self.projector, self.start = view, projector, start
+        self.is_exact = is_exact
         self.store, self.model = store, view.problem.model
         self.x, self.hessian = store.point(start.active), self.model.hessian(start.image)
         self.vertex = store.best_answer(start.active, view.gaps.scores)
@@ -105,7 +140,7 @@ class ProjectedStep:
 
     def take(self, rule: StepRule, is_last_resort: Array) -> Correction:
         """The point after the step, which is then the only active atom."""
-        start, model = self.start, self.model
+        start = self.start
         target = self._target(is_last_resort)
         is_inside = jnp.all(jnp.isfinite(target.x))
         if self.projector.needs_check:
@@ -113,7 +148,7 @@ class ProjectedStep:
             is_inside &= True if feasible is None else feasible
 
         # Only a whole step has the zeros, or the rank, of the projection.
-        is_whole = is_inside & accepts_whole_step(model, start.image, target.image)
+        is_whole = is_inside & accepts_whole_step(self.view, start.image, target.image)
         whole = start._replace(
             active=self.store.at(start.active, target.x),
             image=target.image,
@@ -168,21 +203,41 @@ class ProjectedStep:
         )
 
     def _target(self, is_last_resort: Array) -> _Target:
+        nothing = _Target(self.x, self.start.image, self.start.within_budget)
+        if not self.is_exact:
+            return self._by_gradient_steps(is_last_resort, nothing)
+        usual = when(~is_last_resort, lambda old: self._by_gradient_steps(False, old), nothing)
+        return when(is_last_resort, lambda old: self._by_newton_steps(is_last_resort, old), usual)
+
+    def _by_newton_steps(self, wanted: Array, old: _Target) -> _Target:
+        x, layout, domain = self.x, self.store.layout, self.view.problem.domain
+        matrix = self.hessian.of_axes(self.model, jnp.arange(x.size), jnp.ones_like(x), x.size)
+
+        def project(y: Array) -> Array:
+            return flatten(domain.project(layout.unflatten(y))).astype(y.dtype)
+
+        curvatures = 1 / _steps(abs(jnp.diagonal(matrix)), x, self.vertex, self.gradient)
+        wanted &= self.view.stepping
+        target = minimise_semismooth(matrix, self.gradient, x, project, curvatures, wanted)
+        return old._replace(x=target, image=self.model.image_of(target))
+
+    def _by_gradient_steps(self, is_last_resort: Array | bool, nothing: _Target) -> _Target:
         """Minimise the model over a working set of groups if one will do, and else over the set."""
         model, groups = self.model, self.projector.groups
 
         def on_all(_: _Target) -> _Target:
             functions = model.image_of, model.gradient, self.hessian.equilibrated_diagonal
             variables = _Variables(self.x, self.vertex, self.gradient, self.projector, *functions)
-            effort = select(is_last_resort, _maximum_effort(self.x), usual_effort(self.view))
+            effort = usual_effort(self.view)
+            if is_last_resort is not False:
+                effort = select(jnp.asarray(is_last_resort), _maximum_effort(self.x), effort)
             return self._minimise(variables, effort)
 
-        nothing = _Target(self.x, self.start.image, jnp.bool_(True))
         if groups is None or (capacity := self._capacity(groups.size)) == 0:
             return on_all(nothing)
         is_active = jnp.any(self.x.reshape(-1, groups.size) != 0, axis=1)
         has_room = jnp.sum(is_active) < capacity - capacity // 8
-        suitable = groups.are_sparse & has_room & ~is_last_resort
+        suitable = groups.are_sparse & has_room & jnp.logical_not(is_last_resort)
 
         def on_working_set(_: _Target) -> _Target:
             slopes = jnp.sum(unit_scale(self.gradient).reshape(-1, groups.size) ** 2, axis=1)

@@ -4,6 +4,7 @@ The Gram matrix of the atoms' images squares their condition number. So it loses
 differences of similar columns, and on a hull the small columns. A square root keeps them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,14 +14,13 @@ from jax import Array, lax
 from fwjax._support.cholesky import solve_factored, solve_lower
 from fwjax._support.control import loop, repeat
 from fwjax._support.numerics import argmin, dot, epsilon, safe_divide
-from fwjax.objectives.hessians import Hessian
 from fwjax.objectives.images import Image
 
 PASSES = 3  # over the images; each recovers about half of the dtype's digits
 MAX_FAILURES = 3  # the solve ends after so many tries in a row fail to add an atom to the face
 
 
-def square_root(hessian: Hessian, images: Image, gram: Array) -> Array:
+def square_root(gram_of: Callable[[Image], Array], images: Image, gram: Array) -> Array:
     """A lower triangular L with L Lᵀ = `gram`, as accurate as the `images` themselves.
 
     Each pass factorises the Gram matrix of L⁻¹ · images, for the L of the passes before it. See
@@ -33,9 +33,7 @@ def square_root(hessian: Hessian, images: Image, gram: Array) -> Array:
 
     def refine(_: Array, root: Array) -> Array:
         rest = jax.tree.map(lambda rows: solve_lower(root, rows), images)
-        factor = lax.linalg.cholesky(
-            hessian.gram(rest) + share * jnp.eye(len(gram), dtype=gram.dtype)
-        )
+        factor = lax.linalg.cholesky(gram_of(rest) + share * jnp.eye(len(gram), dtype=gram.dtype))
         return jnp.where(jnp.isfinite(factor).all(), dot(root, factor), root)
 
     return repeat(PASSES - 1, refine, lax.linalg.cholesky(gram + jnp.diag(share * diagonal)))

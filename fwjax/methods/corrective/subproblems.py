@@ -115,6 +115,10 @@ class DenseColumns(WithGram):
 class RefinedColumns(DenseColumns):
     """A working set whose step is solved again from a square root if rounding has spoilt it."""
 
+    def __init__(self, model: Model, images: Image, center: Image | None, is_idle: Array) -> None:
+        super().__init__(model, images, has_origin=False, center_image=center)
+        self.is_idle = is_idle  # the last step has made no progress
+
     def newton_shift(
         self, hessian: Array, active: ActiveSet, image: Image, gaps: Gaps, tolerance: InnerTolerance
     ) -> tuple[Array, Array]:
@@ -123,16 +127,32 @@ class RefinedColumns(DenseColumns):
         # The Gram matrix was of no use if its rounding error is a large part of the curvature.
         error = epsilon(shift) * dot(abs(jnp.diagonal(hessian)), shift[0] ** 2)
         is_lost = ~(exact.curvature(self.change(active, shift)) >= GRAM_MARGIN * error)
+        is_lost |= self.is_idle
         is_lost &= tolerance.required < jnp.inf  # it is infinite once a run has ended
 
         def from_square_root(shift: Array) -> Array:
-            root = square_root(exact, jax.tree.map(jnp.subtract, self.images, image), hessian)
+            edges = jax.tree.map(jnp.subtract, self.images, image)
+            root = square_root(lambda rest: exact.gram(self._renewed(rest)), edges, hessian)
             wanted = jnp.where(is_lost, tolerance.required, jnp.inf)
             better = minimise_with_root(root, active.weights[0], gaps.scores[0], wanted)
             is_usable = jnp.isfinite(root).all() & jnp.isfinite(better).all()
             return jnp.where(is_usable, better[None], shift)
 
         return when(is_lost, from_square_root, shift), within_budget
+
+    def _renewed(self, images: Image) -> Image:
+        """`images`, which are combinations of the atoms', as accurate as they can be."""
+        return images
+
+
+class QuadraticOnHull(RefinedColumns):
+    """Where the points cancel, a sum of their products with Q loses the digits of the sum's own."""
+
+    def change(self, active: ActiveSet, shift: Array) -> Image:
+        return self.model.image_of(dot(shift[0], loss_input(self.images)))
+
+    def _renewed(self, images: Image) -> Image:
+        return jax.vmap(self.model.image_of)(loss_input(images))
 
 
 class SparseColumns(Subproblem):
@@ -238,7 +258,7 @@ def gram_of_vertices(problem: Problem) -> Array | None:
         is_small = size <= MAX_SYMMETRISED and size * problem.image_size <= MAX_SHARED
         if not (isinstance(model.facts.matrix, Dense) and is_small):
             return None
-        columns, of_loss = model.facts.matrix.array.T, model.hessian(problem.zero_image())
+        columns, of_loss = model.facts.matrix.whole().T, model.hessian(problem.zero_image())
         if not numbering.has_origin:
             # Shifts sum to zero, so the columns may be measured from the shortest. That keeps the
             # digits of columns that lie close together but far from the origin.

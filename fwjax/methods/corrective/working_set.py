@@ -15,6 +15,7 @@ from fwjax.active_set.base import ActiveSet
 from fwjax.active_set.numbered import NumberedStore
 from fwjax.methods.corrective.subproblems import (
     DenseColumns,
+    QuadraticOnHull,
     RefinedColumns,
     SparseColumns,
     Subproblem,
@@ -110,16 +111,18 @@ class WorkingSet:
             return True
         return jnp.sum(data.lengths(numbering.axes(index)[0])) <= self._max_entries(data)
 
-    def subproblem(self, active: ActiveSet, index: Array) -> Subproblem:
+    def subproblem(self, active: ActiveSet, index: Array, is_idle: Array) -> Subproblem:
         """f as a function of the weights of the atoms in `index`."""
         model, data, numbering = self.problem.model, self._sparse_data, self._numbering
         center = self.problem.store.center
         center_image = None if center is None else model.image_of(center)
         if data is None or numbering is None:
             images = self.problem.store.images(model, active, index)
-            has_origin = numbering is not None and numbering.has_origin
-            kind = DenseColumns if numbering is None or has_origin else RefinedColumns
-            return kind(model, images, has_origin, center_image)
+            if numbering is None or numbering.has_origin:
+                return DenseColumns(model, images, numbering is not None, center_image)
+            may_cancel = numbering.mixes_coordinates and isinstance(images, tuple)
+            kind = QuadraticOnHull if may_cancel else RefinedColumns
+            return kind(model, images, center_image, is_idle)
         columns = data.packed_columns(*numbering.axes(index), self._max_entries(data))
         return SparseColumns(model, columns, center_image)
 

@@ -13,10 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fwjax._support.custom_derivatives import first_order_only
 from fwjax._support.decompositions import eigh, svd
 from fwjax._support.numerics import dot, epsilon
 
 Rule = Callable[..., tuple[Array, Array]]
+# It would need the derivatives of the vectors, which do not exist where values repeat.
+_FIRST_ORDER = "a second derivative through a projection on a spectral set is not offered"
 
 
 def symmetric(matrix: Array) -> Array:
@@ -43,7 +46,7 @@ def map_eigenvalues(rule: Rule, matrix: Array, *parameters: Array) -> Array:
 
 @map_eigenvalues.defjvp
 def _map_eigenvalues_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    old, vectors = eigh(primals[0])
+    old, vectors = eigh(first_order_only(primals[0], _FIRST_ORDER))
     change = symmetric(dot(dot(vectors.T, tangents[0]), vectors))
     new, dnew, gains = jax.jvp(
         rule, (old, *primals[1:]), (change.diagonal(), *tangents[1:]), has_aux=True
@@ -63,7 +66,7 @@ def map_singular_values(rule: Rule, matrix: Array, *parameters: Array) -> Array:
 def _map_singular_values_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     wide = primals[0].shape[0] < primals[0].shape[1]
     matrix, dmatrix = (primals[0].T, tangents[0].T) if wide else (primals[0], tangents[0])
-    left, old, right = svd(matrix)
+    left, old, right = svd(first_order_only(matrix, _FIRST_ORDER))
     # A zero singular value is computed as rounding noise, where a rule's slope may be far off.
     old = jnp.where(old <= 4 * epsilon(old) * old[0], 0, old)
     image = dot(dmatrix, right.T)

@@ -1,0 +1,30 @@
+"""A size of f that no constant in f changes.
+
+A constant inflates |min f|, and so would excuse a poor x. The height is what a Newton step could
+gain if there were no set. For a sum of squares that is at most the sum itself.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from fwjax._support.numerics import dot, epsilon, safe_divide
+from fwjax.objectives.images import Image, loss_input
+from fwjax.objectives.models import Model
+
+
+def height_of(model: Model, image: Image, value: Array, loss_grad: Array, accuracy: float) -> Array:
+    """The gain along the ray through x, or along any axis if the Hessian is at hand.
+
+    Inside the set that falls to zero with the gradient. So it is never so small that its share
+    `accuracy` would reach the last digits of f, or those of the terms of f.
+    """
+    height = slope = abs(dot(loss_grad, loss_input(image)))
+    size = abs(value)
+    if model.facts.has_hessian:
+        curvature = model.hessian(image).curvature(image)
+        height *= jnp.minimum(safe_divide(slope, 2 * curvature, 1), 1)
+        size = jnp.minimum(size, abs(curvature))
+    if model.facts.dense_hessian:
+        gains = loss_grad * safe_divide(loss_grad, 2 * model.hessian(image).diagonal())
+        height = jnp.maximum(height, jnp.max(gains))
+    return jnp.maximum(height, epsilon(value) ** 0.8 / accuracy * size)

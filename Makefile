@@ -25,8 +25,8 @@ rounding-test: $(VENV)/.extra-test
 	XLA_FLAGS=--xla_cpu_max_isa=SSE4_2 $(PYTEST) -m "optimised and not slow" tests/test_raw_data.py
 
 # The tests that lean most on JAX's own machinery, which is what another version of it may break.
-VERSION_SUITES := assignment checkpoints derivatives examples jax_tools optim paper solver \
-	structure user_data user_objects
+VERSION_SUITES := assignment checkpoints derivatives examples jax_tools optim paper right_answers \
+	solver structure user_data user_objects
 version-test: $(VENV)/.extra-test
 	$(PYTEST) -m "not system and not slow" $(VERSION_SUITES:%=tests/test_%.py)
 
@@ -62,7 +62,7 @@ notebooks: $(VENV)/.extra-notebooks
 		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 long-test: $(VENV)/.extra-test
-	FWJAX_PROBLEMS=10000 $(BIN)/python -m pytest -q -n auto tests/test_properties.py
+	FWJAX_PROBLEMS=10000 $(BIN)/python -m pytest -q -n auto --dist worksteal tests/test_properties.py
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -84,14 +84,29 @@ def pytest_runtest_call():
         pytest.skip(str(missing))
 
 
-def pytest_terminal_summary(terminalreporter):
-    """Add up what the property tests counted."""
+def _counts(reporter):
+    """What the property tests counted, added up."""
     totals = collections.defaultdict(collections.Counter)
     for outcome in ("passed", "failed"):
-        for report in terminalreporter.getreports(outcome):
+        for report in reporter.getreports(outcome):
             for name, counts in report.user_properties:
                 totals[name].update(counts)
                 totals["all"].update(counts)
-    for name, counts in sorted(totals.items()):
+    return totals
+
+
+def pytest_sessionfinish(session):
+    """In the long test, the default method must solve 99% of its problems in each dtype."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if reporter is None or "FWJAX_PROBLEMS" not in os.environ:
+        return
+    for name, counts in _counts(reporter).items():
+        if name.startswith("default") and counts["CONVERGED"] < 0.99 * counts["problems"]:
+            reporter.write_line(f"too few problems have converged: {name}")
+            session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+def pytest_terminal_summary(terminalreporter):
+    for name, counts in sorted(_counts(terminalreporter).items()):
         figures = ", ".join(f"{count} {kind}" for kind, count in counts.most_common())
         terminalreporter.write_line(f"random problems, {name}: {figures}")

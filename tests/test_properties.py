@@ -2,7 +2,7 @@
 
 A program is one combination of objective, set, method and dtype; its data is traced, so it compiles
 once. `FWJAX_PROBLEMS=10000` (`make long-test`) draws that many problems over more programs.
-The run ends with a count of the statuses, and of the answers that the reference could not judge.
+The run ends with a count of the statuses, of the certified answers, and of those not judged.
 """
 
 import collections
@@ -14,15 +14,8 @@ import zlib
 import jax
 import numpy as np
 import pytest
-from random_problems import (
-    LOSSES,
-    SETS,
-    SIZE,
-    draw,
-    objective,
-    reference_minimiser,
-    value_and_slopes,
-)
+from random_problems import LOSSES, SETS, SIZE, draw, draw_measured, objective, value_and_slopes
+from references import lower_bound, nearest_in, reference_minimiser
 
 import fwjax as fw
 
@@ -68,7 +61,9 @@ QUICK = {
     ("Box", "default", "float64"),
     ("L1Ball", "default", "float64"),
 }
-EXAMPLES = -(-PROBLEMS // len(PROGRAMS)) or 16
+EXAMPLES = -(-PROBLEMS // len(PROGRAMS)) or 24
+FLOOR = 0.95  # the share of its problems that the default method must solve, on each set
+REFUSED = "of the STALLED on a singular float32 Q"  # where that may be the right status
 
 
 def marked(program):
@@ -102,26 +97,37 @@ def check_feasible(sol, domain, family, radius):
     assert abs(np.tensordot(weights, points, 1).ravel() / radius - x).max() <= 30 * eps
 
 
-def slope_errors(loss, A, b, x, dtype):
+def slope_errors(loss, A, b, x, dtype, terms=0):
     """How far the rounding of Ax may move the loss's derivative."""
     eps, fit = np.finfo(dtype).eps, A @ x
-    slopes, reach = value_and_slopes(loss, fit, b)[1], abs(A) @ (abs(x) + eps) + abs(b)
+    slopes, reach = value_and_slopes(loss, fit, b)[1], abs(A) @ (abs(x) + terms + eps) + abs(b)
     errors = abs(value_and_slopes(loss, fit + 8 * eps * reach, b)[1] - slopes)
     errors += abs(value_and_slopes(loss, fit - 8 * eps * reach, b)[1] - slopes)
     return errors + np.finfo(dtype).tiny  # a logistic loss of separable data underflows
 
 
-def value_error(loss, A, b, x, dtype):
-    terms = abs(A) @ abs(x) + abs(b)
-    slopes = abs(value_and_slopes(loss, A @ x, b)[1]) + slope_errors(loss, A, b, x, dtype)
-    return 4 * np.finfo(dtype).eps * (terms if loss == "quadratic" else slopes) @ terms
+def value_error(loss, A, b, x, dtype, terms=0):
+    sizes = abs(A) @ (abs(x) + terms) + abs(b)
+    slopes = abs(value_and_slopes(loss, A @ x, b)[1]) + slope_errors(loss, A, b, x, dtype, terms)
+    return 4 * np.finfo(dtype).eps * (sizes if loss == "quadratic" else slopes) @ sizes
 
 
-def check_certificate_and_answer(sol, case, family):
-    """Returns whether the answer could be judged. All is in units where the radius is 1."""
+def in_unit_radius(case):
+    return case.A.astype(float) * case.radius, case.b.astype(float)
+
+
+def with_start_near(case, family, best_x, seed):
+    """`case`, started at the minimiser or within a thousandth of it."""
+    rng = np.random.default_rng(seed)
+    x = nearest_in(family, best_x * (1 + rng.choice([0, 1e-3]) * rng.standard_normal(SIZE)))
+    x0 = (case.radius * x).astype(case.x0.dtype).reshape(family.shape)
+    return case._replace(x0=x0, description=f"{case.description}, started near the minimiser")
+
+
+def check_certificate_and_answer(sol, case, family, reference=None):
+    """Returns whether a reference confirms the answer. All is in units where the radius is 1."""
     loss, dtype, eps = case.loss, sol.x.dtype.name, np.finfo(sol.x.dtype).eps
-    A, b = case.A.astype(float) * case.radius, case.b.astype(float)
-    x = sol.x.ravel().astype(float) / case.radius
+    (A, b), x = in_unit_radius(case), sol.x.ravel().astype(float) / case.radius
     fit = A @ x
     value, slopes = value_and_slopes(loss, fit, b)
     gradient = slopes @ A
@@ -133,33 +139,43 @@ def check_certificate_and_answer(sol, case, family):
     gap = gradient @ x - family.least(gradient)
     assert abs(sol.gap - gap) <= rounding, "a false gap"
 
-    best_x, optimal = reference_minimiser(loss, A, b, family)
+    best_x, optimal = reference or reference_minimiser(loss, A, b, family)
     best, best_slopes = value_and_slopes(loss, A @ best_x, b)
-    constant, first_gap = b @ b / 2 if loss == "quadratic" else 0, float(sol.history.gap[0])
-    play = rounding + 30 * eps * (value + abs(sol.history.fun[0]) + constant + first_gap)
-    assert abs(sol.fun + constant - value) <= play
+    offset = -b @ b / 2 if loss == "quadratic" else case.constant
+    first_gap = float(sol.history.gap[0])
+    play = rounding + 30 * eps * (value + abs(sol.history.fun[0]) + abs(offset) + first_gap)
+    assert abs(sol.fun - offset - value) <= play
     # The reference may lie just outside the set, and so below the minimum, by at most this much.
     outside = max(family.least(best_slopes @ A) - best_slopes @ A @ best_x, 0)
-    assert sol.lower_bound + constant <= best + outside + play, "a false lower bound"
+    assert sol.lower_bound - offset <= best + outside + play, "a false lower bound"
     if not sol.converged:
-        return True
-    assert gap <= RTOL[dtype] * first_gap + 4 * rounding
+        return False
+    # x is no more exact than the centre or the points of which it is a sum.
+    of_terms = slope_errors(loss, A, b, x, dtype, family.terms) @ abs(A).sum(1) * bool(family.terms)
+    assert gap <= RTOL[dtype] * first_gap + 4 * (rounding + of_terms), "the gap has not fallen"
 
-    # The promise of docs/tolerances.md: a share of the minimum, the rounding error of f, or zero.
-    error = value_error(loss, A, b, x, dtype)
-    if b.any():  # a needlessly large x has a large error, which excuses little
-        gain = abs(value_and_slopes(loss, 0 * fit, b)[0] - best)
-        error = min(error, value_error(loss, A, b, best_x, dtype) + gain / 20)
-    allowed = ACCURACY[dtype] * abs(best - constant) + underflow + error
-    # Rounding makes collinear columns independent, and a loose set lets the exact minimiser exploit
-    # that with huge entries that cancel. Then f has a large rounding error at the minimiser too.
-    allowed += eps * abs(best_slopes) @ (abs(A) @ abs(best_x))
-    shrunk = value_and_slopes(loss, fit * (1 - RTOL[dtype]), b)[1]
-    allowed += RTOL[dtype] * (slopes - shrunk) @ fit
+    allowed = allowed_error(case, family, x, best_x) + underflow
     if not b.any() and best <= RTOL[dtype] ** 2 * first_gap:  # the origin is the minimiser
         allowed += RTOL[dtype] ** 2 * first_gap
     assert value - best <= allowed, f"a poor answer: {value} for {best}, allowed {allowed}"
-    return optimal and best - value <= allowed
+    if optimal and best - value <= allowed:
+        return True
+    return value - lower_bound(loss, A, b, family, (x, best_x)) <= allowed
+
+
+def allowed_error(case, family, x, best_x):
+    """The promise of docs/tolerances.md: a share of the minimum, and what rounding adds to f."""
+    loss, dtype, (A, b) = case.loss, case.A.dtype.name, in_unit_radius(case)
+    eps, best = np.finfo(dtype).eps, value_and_slopes(loss, A @ best_x, b)[0]
+    gain = abs(value_and_slopes(loss, 0 * b, b)[0] - best)
+    at_x, at_best = (value_error(loss, A, b, point, dtype) for point in (x, best_x))
+    # A needlessly large x has a large rounding error, which excuses little.
+    if loss == "quadratic":  # rounding AᵀA has changed the problem itself
+        error = min(at_x, at_best + gain / 20) if b.any() else at_x
+        return ACCURACY[dtype] * gain + error
+    at_x += value_error(loss, A, b, x, "float64", family.terms)
+    error = at_best + (min(at_x, eps * gain) if b.any() else at_x)
+    return ACCURACY[dtype] * best + error + np.finfo(float).eps * 30 * abs(case.constant)
 
 
 @pytest.mark.parametrize(
@@ -185,7 +201,8 @@ def check_certificate_and_answer(sol, case, family):
 @pytest.mark.slow
 def test_a_rare_case(seed, loss, name, method, dtype):
     case, family = draw(seed, loss, name, dtype), SETS[name]
-    assert check_certificate_and_answer(solved(case, family, method), case, family)
+    is_confirmed = check_certificate_and_answer(solved(case, family, method), case, family)
+    assert is_confirmed or method == "pairwise"  # which runs out of steps, with a true gap
 
 
 @pytest.mark.parametrize(
@@ -206,25 +223,50 @@ def test_the_rounding_of_a_needlessly_large_x_excuses_no_poor_answer(loss, name,
         check_certificate_and_answer(solved(case, family, "default"), case, family)
 
 
+def has_lost_its_digits(case):
+    """Whether AᵀA is singular in float32, so that its rounding decides the minimiser."""
+    if case.loss != "quadratic" or case.A.dtype != np.float32:
+        return False
+    A = case.A.astype(float)
+    columns = A / np.maximum(np.linalg.norm(A, axis=0), np.finfo(float).tiny)
+    return bool(np.linalg.eigvalsh(columns.T @ columns)[0] < np.finfo(np.float32).eps)
+
+
+def judged_run(seed, loss, name, method, dtype):
+    """What to count for one problem. Raises AssertionError if the solution says anything false."""
+    family = SETS[name]
+    case = (draw_measured if seed % 2 else draw)(seed, loss, name, dtype)
+    reference = reference_minimiser(loss, *in_unit_radius(case), family)
+    if seed % 5 == 0:
+        case = with_start_near(case, family, reference[0], seed)
+    sol = solved(case, family, method)
+    try:
+        assert sol.x.dtype == dtype and sol.status <= fw.Status.STALLED, sol
+        check_feasible(sol, family.build(case.radius), family, case.radius)
+        is_confirmed = check_certificate_and_answer(sol, case, family, reference)
+    except AssertionError as fault:
+        raise AssertionError(f"{case.description}: {fault}") from None
+    unjudged = bool(sol.converged and not is_confirmed)
+    status = fw.Status(int(sol.status)).name
+    refused = status == "STALLED" and has_lost_its_digits(case)
+    return {status: 1, "certified": int(sol.certified), "not judged": unjudged, REFUSED: refused}
+
+
 @pytest.mark.parametrize(("loss", "name", "method", "dtype"), list(map(marked, PROGRAMS)))
 def test_the_gap_is_true_and_converged_means_solved(loss, name, method, dtype, record_property):
-    family, counts, faults = SETS[name], collections.Counter(), []
+    counts, faults = collections.Counter(problems=EXAMPLES), []
     first_seed = zlib.crc32(f"{loss} {name} {method} {dtype}".encode())
-    # On a hull in float32 only two runs in five converge, so its share needs a larger sample.
-    examples = max(EXAMPLES, 64 * (name == "ConvexHull" and method == "default"))
-    for seed in range(first_seed, first_seed + examples):
-        case = draw(seed, loss, name, dtype)
-        sol, domain = solved(case, family, method), family.build(case.radius)
-        counts[fw.Status(int(sol.status)).name] += 1
+    for seed in range(first_seed, first_seed + EXAMPLES):
         try:
-            assert sol.x.dtype == dtype and sol.status <= fw.Status.STALLED, sol
-            check_feasible(sol, domain, family, case.radius)
-            counts["not judged"] += not check_certificate_and_answer(sol, case, family)
+            counts.update(judged_run(seed, loss, name, method, dtype))
         except AssertionError as fault:
-            faults.append(f"{case.description}: {fault}")
+            faults.append(str(fault))
     kind = {"default": "default method", "accelerator": "accelerator's path"}.get(method)
     record_property(f"{kind or 'other methods'}, {dtype}", dict(counts))
     jax.clear_caches()
     assert not faults, "\n".join(faults)
-    assert counts["not judged"] < 0.8 * examples
-    assert kind is None or counts["CONVERGED"] >= examples / 4
+    assert counts["not judged"] <= EXAMPLES / 4
+    # A small sample may hold two failures by chance.
+    posed = EXAMPLES - counts[REFUSED]
+    assert kind is None or counts["CONVERGED"] >= min(FLOOR * posed, posed - 2), counts
+    assert kind is None or counts[REFUSED] <= EXAMPLES / 4

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 import fwjax as fw
-from benchmarks import assignment, datasets, large_completion, losses, ours, sweep, traffic
+from benchmarks import assignment, datasets, large_completion, losses, ours, sweep, traffic, twins
 from benchmarks.peers.first_order import JAXOPT
 from benchmarks.problems import LassoPath, NearestDoublyStochastic, OnL1Ball, OnSimplices, Problem
 from benchmarks.report import Figure, duration
@@ -292,6 +292,7 @@ LIMITS = {
     "python-time": Limit(_python_time),
     "first-call": Limit(_first_call, needs_peers=True),
     "memory": Limit(_memory),
+    "float32": Limit(twins.figures),
     "scaling": Limit(_scaling),
     "traffic": Limit(_traffic),
     "backward": Limit(_backward),

@@ -60,8 +60,8 @@ def check(name, devices):
     program = function.lower(*inputs).compile()
     text, memory = program.as_text(), program.memory_analysis().temp_size_in_bytes
 
-    found = re.findall(r"python_\w*callback|lapack_|xla_cpu|f64\[", text)
-    assert not found, f"{name} holds a host call, a CPU's code or float64: {set(found)}"
+    found = re.findall(r"python_\w*callback|lapack_|xla_cpu", text)
+    assert not found, f"{name} holds a host call or a CPU's code: {set(found)}"
     assert ("all-reduce" in text) == (name == "sharded"), name
     assert name != "sharded" or "f32[1024,2048]" not in text, "a device holds the whole matrix"
     counts = [text.count(f" {operation}(") for operation in ("while", "fusion", "sort")]

@@ -11,6 +11,8 @@ from fwjax._support.numerics import dot, epsilon, safe_divide
 from fwjax.objectives.images import Image, loss_input
 from fwjax.objectives.models import Model
 
+MAX_FLOOR = 5e-4  # of the terms of f, as a close fit leaves little more than that
+
 
 def height_of(model: Model, image: Image, value: Array, loss_grad: Array, accuracy: float) -> Array:
     """The gain along the ray through x, or along any axis if the Hessian is at hand.
@@ -27,4 +29,4 @@ def height_of(model: Model, image: Image, value: Array, loss_grad: Array, accura
     if model.facts.dense_hessian:
         gains = loss_grad * safe_divide(loss_grad, 2 * model.hessian(image).diagonal())
         height = jnp.maximum(height, jnp.max(gains))
-    return jnp.maximum(height, epsilon(value) ** 0.8 / accuracy * size)
+    return jnp.maximum(height, min(epsilon(value) ** 0.8 / accuracy, MAX_FLOOR) * size)

@@ -45,6 +45,7 @@ class Family(NamedTuple):
     shape: tuple = (SIZE,)
     feasible: Callable | None = None  # a point of the set near x, if `project` may miss the set
     terms: float = 0  # the size of those that may cancel in x
+    bounds: tuple | None = None  # if the set is a box
 
 
 def square(x):
@@ -91,6 +92,7 @@ SETS = {
         lambda r: fw.Box(-r, r * WEIGHTS),
         lambda g: np.minimum(-g, g * WEIGHTS).sum(),
         lambda x: [x >= -1, x <= WEIGHTS],
+        bounds=(-1, WEIGHTS),
     ),
     "ConvexHull": Family(
         lambda r: fw.ConvexHull(r * POINTS),

@@ -61,7 +61,19 @@ def reference_minimiser(loss, A, b, family):
             inside = constrained or value_at(feasible(x.value)) <= value_at(x.value) * (1 + 1e-9)
             optimal |= problem.status == cp.OPTIMAL and by_columns and inside
             best = min(best, feasible(x.value), key=value_at)
+    if family.bounds and loss not in ("logistic", "power"):
+        best = min(best, bounded_least_squares(A, b, *family.bounds), key=value_at)
     return best, optimal
+
+
+def bounded_least_squares(A, b, lower, upper):
+    """Unlike a conic solver, this follows singular values as small as the rounding of float32."""
+    lengths = np.linalg.norm(A, axis=0)
+    lengths = np.where(lengths > 0, lengths, 1)
+    bounds = lower * lengths, upper * lengths
+    with warnings.catch_warnings(action="ignore"):
+        found = optimize.lsq_linear(A / lengths, b, bounds, method="bvls", tol=1e-300, max_iter=200)
+    return np.clip(found.x / lengths, lower, upper)
 
 
 def lower_bound(loss, A, b, family, points):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, subjaxprs
 
 from fwjax._support.arrays import as_new, as_real, check_complete
 from fwjax._support.labels import Axis, axes_of, is_labelled
@@ -44,13 +44,10 @@ def hoist(function: Callable, *example: PyTree) -> Hoisted:
     """Trace `function` once, on arguments shaped like `example`."""
     # A new lambda avoids JAX's cache of traces, which would return an earlier trace's constants.
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
-    constants = list(closed.consts)
-
-    def with_constants(constants: list, leaves: list) -> list:
-        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
-
-    opened = jax.make_jaxpr(with_constants)(constants, jax.tree.leaves(example))
-    return Hoisted(constants, opened.jaxpr, jax.tree.structure(shapes))
+    jaxpr = closed.jaxpr
+    inputs, names = [*jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
+    opened = Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
+    return Hoisted(list(closed.consts), opened, jax.tree.structure(shapes))
 
 
 class ByIdentity:

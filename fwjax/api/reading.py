@@ -74,7 +74,6 @@ def _varying_axes(request: Request, layout: Layout, model: Model, domain: Set) -
 def read_afresh(request: Request) -> Reading:
     """`read`, outside the compiled program and in a form that finds that program again."""
     reading = read(request)
-    like = reading.layout.zeros()
     plan = map_nodes(Schedule, _read_schedule, request.plan)
     # From here on the request only serves to check its numbers.
     checked = map_nodes(Opaque, lambda _: Opaque(None), request._replace(plan=None))
@@ -86,8 +85,12 @@ def read_afresh(request: Request) -> Reading:
         domain=keyed(reading.domain, lift_numbers=False),
         aux=keyed(reading.aux, lift_numbers=True),
         layout=reading.layout,
-        key=traced_key(lambda own, g: own.lmo(g), reading.domain, like) if has_own_class else None,
+        key=_oracle_key(reading) if has_own_class else None,
     )
+
+
+def _oracle_key(reading: Reading) -> Hashable:
+    return traced_key(lambda own, g: own.lmo(g), reading.domain, reading.layout.zeros())
 
 
 def _read_schedule(rule: Schedule) -> Schedule:

@@ -114,6 +114,13 @@ def _python_time() -> Iterator[Figure]:
     yield Figure("Milliseconds in Python for a warm call", 1e3 * (direct - jitted), 0.117, detail)
 
 
+def _tracing() -> Iterator[Figure]:
+    for name, jitted in ours.UNDER_JIT.items():
+        problem = WORKLOADS[name].build()
+        times = _side_by_side((WORKLOADS[name].ours, problem), (jitted, problem))
+        yield _quotient(f"A direct call of {name}, over the same under `jit`", *times, None)
+
+
 def _jaxopt_first_call(problem: OnL1Ball, tolerance: float) -> float:
     run = JAXOPT.prepare(problem)
     return clock(lambda: run(tolerance))[0]
@@ -290,6 +297,7 @@ LIMITS = {
     "step-cost": Limit(_step_cost),
     "solve-cost": Limit(_solve_cost),
     "python-time": Limit(_python_time),
+    "tracing": Limit(_tracing),
     "first-call": Limit(_first_call, needs_peers=True),
     "memory": Limit(_memory),
     "float32": Limit(twins.figures),

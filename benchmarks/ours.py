@@ -30,6 +30,14 @@ def _solver(prepare: Callable[[Any], Run], rtol: float = 1e-8) -> Solver:
     return Solver("fwjax", prepare, (rtol, rtol / 10, rtol / 100), guess=rtol, peer=False)
 
 
+_JITTED = jax.jit(fw.minimize, static_argnums=0)
+
+
+def _jitted(*args: Any, **options: Any) -> fw.Solution:
+    """Unlike the jitted function itself, this can be sent to another process."""
+    return _JITTED(*args, **options)
+
+
 def _linear_model(problem: OnL1Ball) -> Run:
     objective = {
         "squares": fw.LeastSquares,
@@ -42,9 +50,11 @@ def _linear_model(problem: OnL1Ball) -> Run:
     return lambda rtol: fw.minimize(objective(A, b), fw.L1Ball(problem.radius), rtol=rtol).x
 
 
-def _plain_function(problem: OnL1Ball, loss: Callable = losses.squares) -> Run:
+def _plain_function(
+    problem: OnL1Ball, loss: Callable = losses.squares, minimize: Callable = fw.minimize
+) -> Run:
     A, b, x0 = on_device(problem.A, problem.b, jnp.zeros(problem.A.shape[1]))
-    return lambda rtol: fw.minimize(loss, fw.L1Ball(problem.radius), x0, args=(A, b), rtol=rtol).x
+    return lambda rtol: minimize(loss, fw.L1Ball(problem.radius), x0, args=(A, b), rtol=rtol).x
 
 
 def _simplices(problem: OnSimplices) -> Run:
@@ -150,9 +160,9 @@ def _on_ball(problem: OnGroupBall) -> Run:
     return lambda rtol: fw.minimize(fw.LeastSquares(A, b), ball(problem.radius), x0, rtol=rtol).x
 
 
-def _birkhoff(problem: NearestDoublyStochastic) -> Run:
+def _birkhoff(problem: NearestDoublyStochastic, minimize: Callable = fw.minimize) -> Run:
     point, x0 = on_device(problem.point, jnp.eye(len(problem.point)))
-    return lambda rtol: fw.minimize(losses.distance, fw.Birkhoff(), x0, args=point, rtol=rtol).x
+    return lambda rtol: minimize(losses.distance, fw.Birkhoff(), x0, args=point, rtol=rtol).x
 
 
 def _gromov(problem: Gromov) -> Run:
@@ -224,6 +234,13 @@ BIRKHOFF = _solver(_birkhoff, 1e-6)
 GROMOV = _solver(_gromov, 1e-6)
 ASSIGNMENT = _solver(_assignment)
 MULTINOMIAL = _solver(_multinomial, 1e-6)
+UNDER_JIT = {  # the rows whose direct call spends much of its time on tracing the function
+    "plain-function": _solver(partial(_plain_function, minimize=_jitted)),
+    "hidden-function": _solver(
+        partial(_plain_function, loss=losses.hidden_squares, minimize=_jitted)
+    ),
+    "birkhoff": _solver(partial(_birkhoff, minimize=_jitted), 1e-6),
+}
 PATH_IN_BATCH = _solver(_path_in_batch)
 WARM_PATH = _solver(partial(_path, warm=True))
 COLD_PATH = _solver(partial(_path, warm=False))

@@ -8,10 +8,9 @@ from sklearn.preprocessing import PolynomialFeatures
 
 import fwjax as fw
 
-# Candidate settings of temperature and pressure. A D-optimal design does not depend on their units,
-# but the determinant keeps more digits if each factor is centred.
+# Candidate settings of temperature and pressure.
 settings = np.array([*itertools.product(np.linspace(300, 400, 11), np.linspace(1, 5, 11))])
-features = PolynomialFeatures(2).fit_transform(settings - settings.mean(axis=0))
+features = PolynomialFeatures(2).fit_transform(settings)
 
 
 def loss(weights, features):

@@ -162,9 +162,9 @@ def test_a_start_near_the_optimum(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cap", [1, 20 / 20_000])
-def test_an_entropy_under_moments(cap, dtype):
-    rng, n = np.random.default_rng(0), 20_000
+@pytest.mark.parametrize(("seed", "cap"), [(0, 1), (0, 20 / 20_000), (2, 1)])
+def test_an_entropy_under_moments(seed, cap, dtype):
+    rng, n = np.random.default_rng(seed), 20_000
     age, income = rng.uniform(18, 80, n), rng.lognormal(10.8, 0.6, n)
     features = np.c_[age, age**2, income, rng.random((n, 9)) < np.linspace(0.05, 0.5, 9)]
     scores = (features - features.mean(0)) / features.std(0)

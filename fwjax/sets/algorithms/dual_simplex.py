@@ -17,7 +17,9 @@ from fwjax._support.control import loop, select, when
 from fwjax._support.numerics import argmin, dot, epsilon, first_true, pseudo_random, safe_divide
 from fwjax.sets.algorithms.tableau import Tableau
 
-ITERATIONS_PER_ROW = 20  # the limit; one to three are usual
+# The limit on the iterations for each row, and each doubling of the variables. One to three a row
+# are usual. But near an optimum inside the bounds, thousands of reduced costs may nearly tie.
+ITERATIONS_PER_ROW = 8
 TOLERATED = 64  # a row that is missed by more than so many rounding errors proves the set empty
 
 
@@ -68,6 +70,8 @@ def minimise_linear(
     )
     distinct = jnp.where(costs == 0, tiny * (1 + pseudo_random(costs.size, costs.dtype)), costs)
 
+    max_iterations = ITERATIONS_PER_ROW * (len(rows) + 2) * len(costs).bit_length()
+
     def iteration(last: _Loop) -> _Loop:
         tableau, at_upper = last.vertex
         point = jnp.where(tableau.is_basic, 0, jnp.where(at_upper, upper, lower))
@@ -79,7 +83,7 @@ def minimise_linear(
         # This is the steepest edge of the dual.
         lengths = jnp.sqrt(jnp.sum(tableau.inverse**2, axis=1))
         row = argmin(jnp.where(is_missed, -abs(excess) / lengths, 1))
-        running = jnp.any(is_missed) & (last.iterations < ITERATIONS_PER_ROW * (len(rows) + 2))
+        running = jnp.any(is_missed) & (last.iterations < max_iterations)
         vertex, can_help = when(
             running,
             lambda _: _leave_basis(last.vertex, row, excess[row], distinct, upper - lower),

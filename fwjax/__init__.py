@@ -3,12 +3,12 @@
 from fwjax import _export, bounds, optim, steps
 from fwjax._support.module import static
 from fwjax._support.platforms import accelerator_path
-from fwjax.active_set.base import ActiveSet
 from fwjax.api import format_1 as _format_1
 from fwjax.api.iterate import iterate
 from fwjax.api.minimize import minimize
 from fwjax.api.solution import Solution
 from fwjax.api.solver import Solver
+from fwjax.geometry.active_set import ActiveSet
 from fwjax.methods.base import Method
 from fwjax.methods.corrective.method import FullyCorrective
 from fwjax.methods.first_order import (

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from jax import export
 
 from fwjax._support.module import Record
-from fwjax.active_set.factored import FactoredAtoms
+from fwjax.geometry.factored import FactoredAtoms
 from fwjax.optim.transformations import FrankWolfeState
 from fwjax.sets.base import RankOne
 from fwjax.sets.subspace import Factors

@@ -9,14 +9,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fwjax.methods.corrective import block_pivoting
-from fwjax.methods.corrective.constraints import BoundsAndRows, QuadraticProgram, Simplices
-from fwjax.methods.corrective.gram import minimise_with_gram
-from fwjax.methods.corrective.inner_tolerance import InnerTolerance
-from fwjax.methods.corrective.interior_point import interior_point
-from fwjax.methods.corrective.matrix_free import minimise_matrix_free
-from fwjax.methods.corrective.reduced_gradient import minimise_with_rows
-from fwjax.methods.corrective.square_root import minimise_with_root
+from fwjax.qp import block_pivoting
+from fwjax.qp.constraints import QuadraticProgram, Simplices
+from fwjax.qp.dense import minimise_dense, minimise_on_simplex
+from fwjax.qp.interior_point import interior_point
+from fwjax.qp.matrix_free import minimise_matrix_free
+from fwjax.qp.square_root import minimise_with_root
+from fwjax.qp.tolerance import InnerTolerance
 
 SIZE, RANKS = 16, [0, 3, 10, 16, 40] * 2
 ACCURACY = {np.float32: 1e-4, np.float64: 1e-7}
@@ -36,6 +35,14 @@ def with_rows(seed, rank):
     rows, slopes = rng.standard_normal((2, SIZE)) * scales, 3 * rng.standard_normal(SIZE) * scales
     rows[:, -2:], factor[:, -2:], slopes[-2:] = np.eye(2), 0, 0
     return QuadraticProgram(factor.T @ factor, slopes, below, above, rows, np.zeros(2)), factor
+
+
+def with_one_row(seed, rank):
+    """Every other program has variables that are not in the row."""
+    program, factor = with_rows(seed, rank)
+    row = program.rows[:1] * ((np.arange(SIZE) % 3 > 0) | (seed % 2 == 0))
+    row[0, -1] = 1
+    return program._replace(rows=row, rounding=np.zeros(1)), factor
 
 
 def on_a_simplex(seed, rank):
@@ -75,7 +82,7 @@ def tight(program):
 
 
 def by_gram(program, _):
-    return minimise_with_gram(program.matrix, program.below, program.slopes, tight(program))
+    return minimise_on_simplex(program.matrix, program.below, program.slopes, tight(program))
 
 
 def by_root(program, factor):
@@ -95,10 +102,9 @@ def by_products(program, _):
     )[0][0]
 
 
-def by_reduced_gradients(program, _):
-    constraints = BoundsAndRows(*program[2:])
+def by_dense_solver(program, _):
     gap = abs(program.slopes) @ (program.below + program.above)  # no less than the true one
-    return minimise_with_rows(program.matrix, constraints, program.slopes, gap, tight(program))
+    return minimise_dense(program, gap, tight(program))
 
 
 @BOTH
@@ -108,7 +114,8 @@ def by_reduced_gradients(program, _):
         (by_gram, on_a_simplex),
         (by_root, on_a_simplex),
         (by_products, on_a_simplex),
-        (by_reduced_gradients, with_rows),
+        (by_dense_solver, with_rows),
+        (by_dense_solver, with_one_row),
     ],
 )
 def test_each_solver_reaches_the_minimum_at_any_rank(solver, draw, dtype):

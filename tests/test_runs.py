@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fwjax as fw
 from fwjax._support.arrays import aligned_copy
-from fwjax.api import iterate as iteration
+from fwjax.api.runs import DirectRun
 
 rng = np.random.default_rng(0)
 A, b = rng.standard_normal((40, 60)), 3 * rng.standard_normal(40)
@@ -145,14 +145,14 @@ def test_iterate_ends_at_the_time_limit_or_the_step_limit():
 
 
 def test_ctrl_c_leaves_the_last_solution_and_the_run_resumes(monkeypatch):
-    solve = iteration.solve_until
+    to_end = DirectRun.to_end
 
-    def interrupted(request, previous, until):
-        if until > 100:
+    def interrupted(run, until=None):
+        if until is not None and until > 100:
             raise KeyboardInterrupt
-        return solve(request, previous, until)
+        return to_end(run) if until is None else to_end(run, until)
 
-    monkeypatch.setattr(iteration, "solve_until", interrupted)
+    monkeypatch.setattr(DirectRun, "to_end", interrupted)
     with pytest.warns(UserWarning, match="warm_start"):
         *_, last = fw.iterate(OBJECTIVE, BALL, method=PAPER, every=50)
     resumed = fw.minimize(OBJECTIVE, BALL, method=PAPER, warm_start=last).check()

@@ -8,6 +8,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from fwjax._support.hoist import hoist
+from fwjax._support.rare import omissions
 
 
 def in_axes(batched: Any) -> tuple:
@@ -27,6 +28,8 @@ def if_shared(
 
     Where `value` is not used, it is not computed.
     """
+    if omissions() is not None:  # a direct call has no batch
+        return otherwise()
 
     @custom_vmap
     def chosen(value: Array, use: Callable, otherwise: Callable) -> Any:

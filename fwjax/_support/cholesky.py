@@ -6,9 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import linalg
 
+from fwjax._support.cpu import computed_once
 from fwjax._support.numerics import dot
 
 TPU_BLOCK = 128
+# A ridge on Newton's equations, in units of their rounding error; and its growth after a failure.
+FIRST_DAMPING, DAMPING_GROWTH = 4, 100
 
 
 def solve_lower(factor: Array, right: Array, transposed: bool = False) -> Array:
@@ -57,3 +60,18 @@ def least_norm(rows: Array, totals: Array) -> Array:
     is_zero = lax.stop_gradient(gram.diagonal()) < 0.25
     factor = jnp.linalg.cholesky(gram + jnp.diag(is_zero.astype(gram.dtype)))
     return dot(solve_factored(factor, totals), rows)
+
+
+def solve_on_face(matrix: Array, free: Array, ridge: Array, right: Array) -> Array:
+    """Solve (matrix + diag(ridge)) u = right in the `free` variables. `right` is zero elsewhere."""
+    indices = jnp.arange(len(matrix), dtype=jnp.uint32)
+    masked = jnp.where(free[:, None] & free, matrix, 0)
+    masked += jnp.where(indices[:, None] == indices, jnp.where(free & (ridge > 0), ridge, 1), 0)
+    # Transposing a symmetric matrix gives LAPACK its layout without a copy.
+    factor = lax.linalg.cholesky(computed_once(masked).T, symmetrize_input=False)
+    return solve_factored(factor, right)
+
+
+def raised_damping(damping: Array, solution: Array) -> Array:
+    """The factorisation gives NaN if the ridge was too small."""
+    return jnp.where(jnp.isnan(dot(solution, solution)), DAMPING_GROWTH * damping, damping)

@@ -18,6 +18,7 @@ from fwjax._support.batching import batch_first, in_axes
 from fwjax._support.control import repeat
 from fwjax._support.hoist import hoist
 from fwjax._support.platforms import by_platform, may_be_cpu
+from fwjax._support.rare import omissions
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -33,6 +34,11 @@ MIN_GROUP = 256  # instances
 def on_single_cpu(special: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """`special()` in a program for a single CPU device, and `otherwise()` in any other."""
     return by_platform(cpu=special, accelerator=otherwise) if _may_be_single_cpu() else otherwise()
+
+
+def is_single_cpu() -> bool:
+    """Whether the process computes on a single CPU device, and by the CPU's program."""
+    return may_be_cpu() and jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def _may_be_single_cpu() -> bool:
@@ -77,7 +83,7 @@ def sequential_vmap(function: Callable, *, unless_shared: bool = False) -> Calla
         return batch_first(on_single_cpu(in_parts, lambda: together(*inputs)))
 
     def run(*args: Any) -> Any:
-        if not _may_be_single_cpu():
+        if omissions() is not None or not _may_be_single_cpu():  # a direct call has no batch
             return function(*args)
         hoisted = hoist(function, *args)
         # `checkify` cannot see into a `custom_vmap`, and a collective needs the whole batch.

@@ -185,3 +185,11 @@ def cast(tree: PyTree, dtype: Any) -> PyTree:
         return jnp.asarray(leaf, dtype) if floating else leaf
 
     return jax.tree.map(convert, tree)
+
+
+def is_alike(tree: PyTree, other: PyTree) -> bool:
+    """Whether two pytrees of arrays have the same structure, shapes and dtypes."""
+    return jax.tree.structure(tree) == jax.tree.structure(other) and all(
+        (a.shape, a.dtype) == (b.shape, b.dtype)
+        for a, b in zip(jax.tree.leaves(tree), jax.tree.leaves(other), strict=True)
+    )

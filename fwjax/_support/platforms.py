@@ -14,6 +14,7 @@ import jax
 from jax import lax
 from jax.extend.core import find_top_trace
 
+from fwjax._support.rare import carrying_needs
 from fwjax._support.sharding import in_shard_map, with_common_types
 
 T = TypeVar("T")
@@ -46,7 +47,11 @@ def by_platform(*, cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
         return cpu() if _chosen.value == _CPU else accelerator()
     if in_shard_map():
         cpu, accelerator = with_common_types(cpu, accelerator)
-    return lax.platform_dependent(cpu=cpu, default=accelerator)
+
+    def run(bodies: list[Callable], start: tuple) -> tuple:
+        return lax.platform_dependent(start, cpu=bodies[0], default=bodies[1])
+
+    return carrying_needs(run, [lambda _: cpu(), lambda _: accelerator()], None)
 
 
 def is_cpu() -> bool:

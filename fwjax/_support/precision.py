@@ -72,3 +72,17 @@ def joined(parts: Split) -> PyTree:
         return parts.leading
     remainders = iter(parts.remainders)
     return jax.tree.map(lambda v: v + next(remainders) if _is_float(v) else v, parts.leading)
+
+
+def as_bits(value: Array) -> Array:
+    """`value` in a form that leaves a solve with all its digits: in mixed precision, two words."""
+    if not _is_mixed.value:
+        return value
+    words = lax.bitcast_convert_type(value, jnp.uint32)
+    return words if value.dtype == WIDE else jnp.stack([words, words], axis=-1)  # as on a TPU
+
+
+def from_bits(words: Array, dtype: Any) -> Array:
+    if not _is_mixed.value:
+        return words
+    return lax.bitcast_convert_type(words if dtype == WIDE else words[..., 0], dtype)

@@ -106,11 +106,17 @@ def compiled(function: Callable) -> Callable:
     jitted = functools.cache(lambda options: jax.jit(run, compiler_options=dict(options)))
 
     def call(*args: PyTree) -> PyTree:
-        if not runs_now():
-            return jitted(())(*args)  # only the outermost `jit` may have options
-        return jitted(compiler_options())(*jax.tree.map(_own_copy, args))
+        # Only the outermost `jit` may have options.
+        return jitted(compiler_options() if runs_now() else ())(*args)
 
     return call
+
+
+def own_copy(tree: PyTree) -> PyTree:
+    """`tree`, safe from changes that the caller makes to their NumPy arrays in place."""
+    if not any(map(_is_on_host, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(_own_copy, tree)
 
 
 def _own_copy(leaf: Any) -> Any:

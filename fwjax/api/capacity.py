@@ -11,7 +11,6 @@ import jax
 from fwjax._support.memory_limits import tightest_limit
 from fwjax._support.module import PyTree, is_traced
 from fwjax._support.precision import given_dtype
-from fwjax.active_set.buffer import BufferStore, atom_shapes
 from fwjax.problem import Problem
 
 MAX_VARIABLES = 2**30 - 1  # vertices are numbered in int32, two to a variable
@@ -76,21 +75,12 @@ def available_bytes() -> float:
 
 
 def refuse_if_too_large(problem: Problem, rows: int) -> None:
-    layout, store = problem.layout, problem.stored_as
-    width = layout.dtype.itemsize
-    active = math.prod(store.shape) * width
-    if isinstance(store, BufferStore):
-        atom = jax.tree.leaves(atom_shapes(problem.domain, layout))
-        active += store.shape[1] * sum(leaf.size * leaf.dtype.itemsize for leaf in atom)
-    smaller = "Use fewer variables"
-    no_atoms = ", or FrankWolfe(), which stores no atoms"
-    has_atoms = store.caches_oracle and store.shape[1] > 2
-    if isinstance(store, BufferStore) and store.atoms.rank_one:
-        smaller += ", or x0=fw.LowRank(left, right) with MatrixCompletion"
+    layout, (active, remedies) = problem.layout, problem.geometry.stored_bytes()
+    width, smaller = layout.dtype.itemsize, "Use fewer variables" + remedies
     needs = [
         (f"history={rows}", rows * (5 * width + 16), "Ask for fewer rows; a long run is thinned"),
         (f"a dense x of shape {layout.shapes[0]}", layout.size * width, smaller),
-        ("the active set", active, smaller + no_atoms if has_atoms else smaller),
+        ("the active set", active, smaller),
     ]
     total, available = COPIES * sum(size for _, size, _ in needs), available_bytes()
     if total > available:

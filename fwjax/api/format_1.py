@@ -13,16 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.checksum import Derived, checksum
-from fwjax._support.control import select
 from fwjax._support.hoist import ByIdentity, Opaque, Partial
 from fwjax._support.module import PyTree
 from fwjax._support.sparse import SparseMatrix
-from fwjax.active_set.base import ActiveSet
-from fwjax.active_set.buffer import BufferStore
-from fwjax.active_set.polyhedral import PolyhedralStore
 from fwjax.api.solution import Memory, Solution
+from fwjax.geometry.active_set import ActiveSet
+from fwjax.geometry.factored import FactoredAtoms
+from fwjax.geometry.subproblems.base import CorrectiveState
 from fwjax.methods.corrective.method import FullyCorrective
-from fwjax.methods.corrective.state import CorrectiveState
 from fwjax.methods.view import StepKind
 from fwjax.problem import Problem
 from fwjax.sets.oracle import JaxSet
@@ -33,16 +31,12 @@ from fwjax.solver.stopping import Status
 
 FORMAT = 1
 # The state of the corrective method is stored as one number, with these bits.
-FLAGS = (
-    "newton_rejected",
-    "exceeded_budget",
-    "atoms_failed",
-    "projection_failed",
-    "overflow_failed",
-    "is_curved",
-)
+FLAGS = {"newton_rejected": 0, "cheap_solve_failed": 1, "is_outgrown": 4, "is_curved": 5}
 # The modules in which pickles look for these classes.
 MOVED: dict[str, list[type]] = {
+    "fwjax.active_set": [ActiveSet],
+    "fwjax.active_set.base": [ActiveSet],
+    "fwjax.active_set.factored": [FactoredAtoms],
     "fwjax.history": [History],
     "fwjax.hoist": [ByIdentity, Partial],
     "fwjax.methods.base": [StepKind],
@@ -54,38 +48,17 @@ MOVED: dict[str, list[type]] = {
 }
 
 
-def stored_active_set(problem: Problem, active: ActiveSet) -> ActiveSet:
-    store, stored_as = problem.store, problem.stored_as
-    if store is stored_as:
-        return active
-    if isinstance(store, BufferStore) and isinstance(stored_as, BufferStore):
-        return stored_as.resized(active)
-    return stored_as.from_point(store.point(active))[0]
-
-
-def read_active_set(problem: Problem, stored: ActiveSet, x: Array) -> ActiveSet:
-    """The inverse of `stored_active_set`, for weights that combine into `x`."""
-    store = problem.store
-    if isinstance(store, PolyhedralStore):
-        return store.at(x)
-    if store is problem.stored_as or not isinstance(store, BufferStore):
-        return stored
-    resized = store.resized(stored)
-    is_cut = (stored.weights[:, store.shape[1] :] > 0).any()
-    return select(is_cut, store.at(resized, x), resized)
-
-
 def stored_method_state(state: PyTree, dtype: Any) -> PyTree:
     """One number for any built-in method. A user's method stores its state as it is."""
     zero = jnp.zeros((), dtype)
     if isinstance(state, CorrectiveState):
-        return zero + sum(getattr(state, name) * 2**bit for bit, name in enumerate(FLAGS))
+        return zero + sum(getattr(state, name) * 2**bit for name, bit in FLAGS.items())
     return zero if state is None else state
 
 
 def read_method_state(stored: PyTree, first_state: PyTree) -> PyTree:
     if isinstance(first_state, CorrectiveState):
-        flags = {name: stored // 2**bit % 2 == 1 for bit, name in enumerate(FLAGS)}
+        flags = {name: stored // 2**bit % 2 == 1 for name, bit in FLAGS.items()}
         return first_state._replace(**flags)
     return None if first_state is None else stored
 

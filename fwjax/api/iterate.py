@@ -7,14 +7,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 from tqdm import tqdm
 
 from fwjax._support.module import PyTree, is_traced
 from fwjax.api.arguments import MAX_STEPS, Request, make_request
-from fwjax.api.minimize import as_returned, blank_checkpoint, minimize, solve_until
+from fwjax.api.minimize import as_returned, minimize
+from fwjax.api.runs import DirectRun
 from fwjax.api.solution import Solution
-from fwjax.api.tracing import as_of_now
 from fwjax.solver.stopping import Status
 
 
@@ -57,13 +56,14 @@ def iterate(
 
 def _chunks(request: Request, every: int, progress: bool, seconds: float) -> Iterator[Solution]:
     deadline, solution, until = time.monotonic() + seconds, None, 0
-    reading = as_of_now(request)  # a run keeps to the problem that it began with
-    checkpoint = blank_checkpoint(reading)  # so that the first chunk has the program of the others
+    run = DirectRun(request)
     with tqdm(total=request.max_steps, unit="step", disable=not progress) as bar:
         while True:
             until = min(until + every, MAX_STEPS)
             try:
-                latest, checkpoint = jax.block_until_ready(solve_until(reading, checkpoint, until))
+                if solution is not None:
+                    run.resume()
+                latest = run.to_end(until)
                 steps = int(latest.steps)
                 over = int(latest.status) != Status.MAX_STEPS or steps < until
                 bar.set_postfix(fun=float(latest.fun), gap=float(latest.gap), refresh=False)

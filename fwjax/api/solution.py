@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from fwjax._support.module import PyTree, Record, is_traced
-from fwjax.active_set.base import ActiveSet
-from fwjax.active_set.listing import listed
+from fwjax.geometry.active_set import ActiveSet
+from fwjax.geometry.listing import listed
 from fwjax.sets.low_rank import LowRank
 from fwjax.solver.history import History
 from fwjax.solver.state import Progress

@@ -12,20 +12,18 @@ from jax import Array, lax
 from fwjax._support.arrays import as_number
 from fwjax._support.checksum import full_checksum
 from fwjax._support.control import select, when
-from fwjax._support.module import Number, PyTree, Record, positive
+from fwjax._support.module import Number, PyTree, Record, is_alike, positive
 from fwjax._support.precision import Split, joined, split
 from fwjax.api.arguments import Request, make_request
-from fwjax.api.ending import run_to_solution
-from fwjax.api.format_1 import stored_active_set
+from fwjax.api.ending import solution_of, with_max_steps
 from fwjax.api.minimize import as_returned
 from fwjax.api.solution import Solution
 from fwjax.api.solver_state import Rounds, State, dependence_on
-from fwjax.api.tracing import Traced, compiled
-from fwjax.api.warm_start import is_alike
+from fwjax.api.tracing import Compiled, Traced
 from fwjax.methods.first_order import AwayStep
-from fwjax.solver.driver import Driver, Evaluated
-from fwjax.solver.start import first_state, start_at
-from fwjax.solver.state import RUNNING, SolverState
+from fwjax.solver.driver import Driver
+from fwjax.solver.start import first_state
+from fwjax.solver.state import RUNNING, Evaluated, SolverState
 from fwjax.solver.stopping import Status
 
 _AWAY_STEP = AwayStep()
@@ -116,7 +114,7 @@ class Solver(Record):
         return self.request._replace(x0=state.variables, x0_dtype=state.dependence.dtype)
 
 
-@compiled
+@Compiled
 def _init(traced: Traced) -> State:
     def start(driver: Driver, request: Request, valid: Array) -> State:
         evaluated = _evaluated(driver, _first_state(driver, request, valid))
@@ -125,7 +123,7 @@ def _init(traced: Traced) -> State:
     return _with_dependence(traced, traced.run(start))
 
 
-@compiled
+@Compiled
 def _step(traced: Traced, state: State) -> State:
     def step(driver: Driver, start: Evaluated) -> tuple[Evaluated, None]:
         old, plan = start.state, driver.plan
@@ -140,12 +138,12 @@ def _step(traced: Traced, state: State) -> State:
     return _advanced(traced, state, step)[0]
 
 
-@compiled
+@Compiled
 def _round(traced: Traced, state: State, gamma: Array) -> State:
     return _advanced(traced, state, _one_round, gamma)[0]
 
 
-@compiled
+@Compiled
 def _restarts(traced: Traced, state: State, gammas: Array) -> tuple[State, Rounds]:
     def all_rounds(driver: Driver, start: Evaluated, gammas: Array) -> tuple[Evaluated, Rounds]:
         return lax.scan(functools.partial(_one_round, driver), start, gammas)
@@ -153,14 +151,17 @@ def _restarts(traced: Traced, state: State, gammas: Array) -> tuple[State, Round
     return _advanced(traced, state, all_rounds, gammas)
 
 
-@compiled
+@Compiled
 def _solution(traced: Traced, state: State) -> Solution:
     def certify(driver: Driver, request: Request, valid: Array, state: State) -> Solution:
         current = _up_to_date(driver, request, valid, state).state
         # A run that has ended was certified then. Any other ends here, after one more evaluation.
         progress = select(current.status == RUNNING, current.progress.resumed(), current.progress)
-        current = current._replace(progress=progress, certify=jnp.bool_(True))
-        return run_to_solution(driver, current, current.steps).for_caller
+        current = current._replace(
+            progress=progress, certify=jnp.bool_(True), stepping=jnp.bool_(False)
+        )
+        driver = with_max_steps(driver, current.steps)
+        return solution_of(driver, driver.run(current), -jnp.inf)
 
     return traced.finished(traced.run(certify, state))
 
@@ -196,19 +197,12 @@ def _advanced(traced: Traced, state: State, advance: Callable, *operands: Any) -
 
 
 def _first_state(driver: Driver, request: Request, valid: Array) -> SolverState:
-    start = start_at(driver.problem, request.x0)
+    start = driver.problem.geometry.start(request.x0)
     return first_state(driver.problem, driver.plan.method, start, valid)
 
 
-def _unevaluated(driver: Driver, state: SolverState) -> Evaluated:
-    shapes = jax.eval_shape(driver.evaluate, state).evaluation
-    evaluation = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    nan = jnp.full_like(state.value, jnp.nan)
-    return Evaluated(state, evaluation._replace(value=nan, gap=nan))
-
-
 def _evaluated(driver: Driver, state: SolverState) -> Evaluated:
-    return driver.run_until(_unevaluated(driver, state))
+    return driver.run_until(driver.unevaluated(state))
 
 
 def _up_to_date(driver: Driver, request: Request, valid: Array, state: State) -> Evaluated:
@@ -249,10 +243,10 @@ def _settings_checksum(driver: Driver) -> Array:
 def _as_state(driver: Driver, evaluated: Evaluated) -> State:
     problem, (leading, remainder) = driver.problem, split(evaluated)
     return State(
-        variables=problem.layout.unflatten(problem.store.point(evaluated.state.iterate.active)),
+        variables=problem.layout.unflatten(problem.geometry.point(evaluated.state.iterate.active)),
         evaluated=leading,
         remainder=remainder,
-        stored_weights=stored_active_set(problem, evaluated.state.iterate.active).weights,
+        stored_weights=problem.geometry.stored(evaluated.state.iterate.active).weights,
         settings_checksum=_settings_checksum(driver),
         set_checksum=full_checksum(problem.domain),
         dependence=jnp.zeros_like(evaluated.state.value),

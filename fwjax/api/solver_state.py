@@ -9,8 +9,7 @@ from jax import Array
 from fwjax._support.carried import restored
 from fwjax._support.custom_derivatives import refused, with_rule
 from fwjax._support.module import PyTree, Record, is_traced
-from fwjax.solver.driver import Evaluated
-from fwjax.solver.state import RUNNING
+from fwjax.solver.state import RUNNING, Evaluated
 
 _NO_DERIVATIVE = (
     "the steps of a Solver cannot be differentiated; use solver.solution(state), which has the "

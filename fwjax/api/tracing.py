@@ -15,17 +15,17 @@ from fwjax._support.hoist import Hoisted
 from fwjax._support.layout import Layout, flatten
 from fwjax._support.module import PyTree, cast, is_valid
 from fwjax._support.numerics import own_conventions
-from fwjax._support.platforms import on_own_devices
+from fwjax._support.platforms import on_own_devices, runs_now
 from fwjax._support.precision import NARROW, WIDE, in_mixed_precision
 from fwjax._support.sealed import with_float64
 from fwjax._support.sharding import partitioned_by_compiler
-from fwjax.active_set.factored import Entries
 from fwjax.api.arguments import Request
 from fwjax.api.capacity import minding_placement, refuse_if_too_large
 from fwjax.api.ending import with_new_certificate
 from fwjax.api.reading import Reading, read, read_afresh, users_parts
 from fwjax.api.solution import Solution
 from fwjax.autodiff.implicit import with_derivative_of_value, with_derivatives
+from fwjax.geometry.factored import Entries
 from fwjax.methods.default import default_method
 from fwjax.objectives.losses import UserLoss
 from fwjax.objectives.matrices import Identity
@@ -108,32 +108,34 @@ class Traced(NamedTuple):
         return solution._replace(x=x, fun=value, lower_bound=bound, aux=aux)
 
 
-def compiled(function: Callable) -> Callable:
-    """Compile `function(traced, *operands)` as a function of a request and the operands."""
+class Compiled:
+    """`function(traced, *operands)`, compiled as a function of a request and the operands."""
 
-    @own_conventions()
-    def of_request(request: Request | Reading, *operands: Any) -> Any:
-        reading = read(request) if isinstance(request, Request) else request
-        return function(_traced(reading), *operands)
+    def __init__(self, function: Callable) -> None:
+        @own_conventions()
+        def of_request(request: Request | Reading, *operands: Any) -> Any:
+            reading = read(request) if isinstance(request, Request) else request
+            return function(_traced(reading), *operands)
 
-    program = programs.compiled(
-        functools.wraps(function)(functools.partial(partitioned_by_compiler, of_request))
-    )
+        whole = functools.wraps(function)(functools.partial(partitioned_by_compiler, of_request))
+        self._program = minding_placement(programs.compiled(whole))
 
-    @minding_placement
-    def call(request: Request | Reading, *operands: Any) -> Any:
+    def __call__(self, request: Request, *operands: Any) -> Any:
+        return self.of_fixed(as_of_now(request), *programs.own_copy(operands))
+
+    def of_fixed(self, request: Request | Reading, *operands: Any) -> Any:
+        """The same, for a request that has been through `as_of_now`."""
         with on_own_devices():
-            return program(as_of_now(request), *operands)
-
-    return call
+            return self._program(request, *operands)
 
 
-def as_of_now(request: Request | Reading) -> Request | Reading:
-    """`request`, or its `Reading` if it holds code of a user, which may have changed."""
-    if isinstance(request, Reading) or not users_parts(request):
-        return request
-    with own_conventions():  # which reach the products in the user's functions too
-        return read_afresh(request)
+def as_of_now(request: Request) -> Request | Reading:
+    """`request`, in a form that no later change of the caller's code or arrays reaches."""
+    fixed: Request | Reading = request
+    if users_parts(request):
+        with on_own_devices(), own_conventions():  # which reach the user's products too
+            fixed = read_afresh(request)
+    return programs.own_copy(fixed) if runs_now() else fixed
 
 
 def _traced(reading: Reading) -> Traced:

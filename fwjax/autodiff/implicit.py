@@ -24,10 +24,10 @@ from fwjax._support.layout import Layout, flatten
 from fwjax._support.module import PyTree
 from fwjax._support.numerics import dot, own_conventions, pseudo_random
 from fwjax._support.sharding import varying, varying_axes
-from fwjax.active_set.base import ActiveSet
-from fwjax.active_set.factored import Entries
 from fwjax.autodiff.fixed_point import solve_fixed_point
 from fwjax.autodiff.metric import StepSizes, step_sizes
+from fwjax.geometry.active_set import ActiveSet
+from fwjax.geometry.factored import Entries
 from fwjax.objectives.models import Model
 from fwjax.sets.base import Set
 from fwjax.sets.low_rank import LowRank

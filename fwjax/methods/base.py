@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from jax import Array
 
 from fwjax._support.module import Module, PyTree
-from fwjax.methods.gaps import Gaps
+from fwjax.geometry.gaps import Gaps
 from fwjax.methods.view import Step, View
 from fwjax.problem import Problem
 from fwjax.steps import StepRule
@@ -38,6 +38,8 @@ class Method(Module):
     # Newton steps find the directions in which f is nearly flat. So if they stall, the stopping
     # rule need not search those directions itself.
     _takes_newton_steps: ClassVar[bool] = False
+    # Its step is so cheap that the driver would rather discard one than branch around it.
+    _is_first_order: ClassVar[bool] = False
 
     def init(self, x: PyTree) -> PyTree:
         """The method's first state, which may be any pytree of arrays. `x` is the start."""

@@ -9,4 +9,4 @@ from fwjax.problem import Problem
 def default_method(problem: Problem) -> Method:
     if problem.model.facts.has_hessian:
         return FullyCorrective()
-    return DecompositionInvariant() if problem.store.shape[0] > 1 else BlendedPairwise()
+    return DecompositionInvariant() if problem.geometry.shape[0] > 1 else BlendedPairwise()

@@ -12,13 +12,17 @@ from jax import Array
 from fwjax._support.layout import flatten
 from fwjax._support.module import PyTree
 from fwjax._support.numerics import safe_divide
-from fwjax.active_set.base import one_hot
+from fwjax.geometry.active_set import one_hot
 from fwjax.methods.base import Method
 from fwjax.methods.view import Direction, Step, StepKind, View
 from fwjax.steps import Exact, StepRule
 
 
-class FrankWolfe(Method):
+class _FirstOrder(Method):
+    _is_first_order = True
+
+
+class FrankWolfe(_FirstOrder):
     """Move along v − x (Algorithm 5; under `Restarted`, Algorithms 3 and 4).
 
     >>> fw.minimize(fw.Quadratic(jnp.eye(2)), fw.Simplex(), method=fw.FrankWolfe()).x.tolist()
@@ -33,7 +37,7 @@ class FrankWolfe(Method):
         return view.move(view.direction(), self.step), state
 
 
-class AwayStep(Method):
+class AwayStep(_FirstOrder):
     """Move along v − x or along x − s, whichever descends faster.
 
     Under `Restarted` it is the paper's Algorithm 1, for the strong Wolfe gap w = ⟨∇f(x), s − v⟩:
@@ -61,7 +65,7 @@ class AwayStep(Method):
         return view.move(view.direction(toward=toward, away=~toward), self.step), state
 
 
-class Pairwise(Method):
+class Pairwise(_FirstOrder):
     """Move along v − s: weight passes from the worst active vertex to the oracle's.
 
     See Lacoste-Julien and Jaggi, "On the Global Linear Convergence of Frank-Wolfe Optimization
@@ -77,7 +81,7 @@ class Pairwise(Method):
         return view.move(view.direction(toward=True, away=True), self.step), state
 
 
-class BlendedPairwise(Method):
+class BlendedPairwise(_FirstOrder):
     """Move along a − s, for the best active vertex a, unless v − x descends faster.
 
     New vertices enter only when the active ones are used up, so the support stays small. From
@@ -99,7 +103,7 @@ class BlendedPairwise(Method):
         return view.move(view.direction(toward=True, away=is_local), self.step), state
 
 
-class DecompositionInvariant(Method):
+class DecompositionInvariant(_FirstOrder):
     """A pairwise step in every block of a box or a product of simplices at once.
 
     The away vertex comes from the smallest face that holds x, as in Garber and Meshi,
@@ -119,8 +123,8 @@ class DecompositionInvariant(Method):
         return jnp.zeros_like(flatten(x)[0])
 
     def update(self, view: View, state: Array) -> tuple[Step, Array]:
-        store, gaps, active = view.problem.store, view.gaps, view.iterate.active
-        if store.numbering is None:
+        geometry, gaps, active = view.problem.geometry, view.gaps, view.iterate.active
+        if geometry.edges is None:
             raise ValueError(
                 "DecompositionInvariant needs a simplex, an ℓ1 ball, a box, a hull or a product of "
                 "them; use BlendedPairwise or FullyCorrective for this domain"
@@ -128,11 +132,11 @@ class DecompositionInvariant(Method):
         if len(active.weights) == 1:
             return Pairwise(self.step).update(view, None)[0], state
         v, s = one_hot(gaps.toward, active.weights), one_hot(gaps.away, active.weights)
-        block_gaps = safe_divide(jnp.sum(s * gaps.scores, axis=1), store.numbering.edges**2)
+        block_gaps = safe_divide(jnp.sum(s * gaps.scores, axis=1), geometry.edges**2)
         rate = jnp.where(state > 0, state, safe_divide(1, jnp.max(block_gaps)))
         amounts = jnp.minimum(rate * block_gaps, jnp.sum(s * active.weights, axis=1))
         shift = amounts[:, None] * (v - s)
-        change = view.problem.model.image_of(store.displacement(active, shift), exact=False)
+        change = view.problem.model.image_of(geometry.displacement(active, shift), exact=False)
         step = view.move(
             Direction(active, shift, change, jnp.ones_like(rate), StepKind.PAIRWISE), self.step
         )

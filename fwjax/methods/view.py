@@ -13,8 +13,8 @@ from fwjax._support.control import when
 from fwjax._support.layout import flatten
 from fwjax._support.module import PyTree, Record
 from fwjax._support.numerics import safe_divide
-from fwjax.active_set.base import ActiveSet, one_hot
-from fwjax.methods.gaps import Gaps
+from fwjax.geometry.active_set import ActiveSet, one_hot
+from fwjax.geometry.gaps import Gaps
 from fwjax.objectives.images import Image, along
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
@@ -94,7 +94,6 @@ class View:
     idle_steps: Array  # how many steps in a row have improved neither f nor the gap
     is_at_start: Array  # x is still where this call began
     stepping: Array  # false for an instance of a batch whose step will be discarded
-    is_unbounded: Array | None = None  # `problem` is the part near x of an unbounded set
     vertex: Array | None = None  # the index of v, if it is not `gaps.toward`
     oracle_calls: int = 0
 
@@ -102,7 +101,7 @@ class View:
     def x(self) -> PyTree:
         """The iterate, shaped like `x0`."""
         return restored(
-            self.problem.layout.unflatten(self.problem.store.point(self.iterate.active))
+            self.problem.layout.unflatten(self.problem.geometry.point(self.iterate.active))
         )
 
     @property
@@ -112,13 +111,15 @@ class View:
 
     def call_oracle(self, costs: PyTree) -> "View":
         """This view with v replaced by the vertex that minimises ⟨costs, v⟩. The gaps stay."""
-        store, layout = self.problem.store, self.problem.layout
+        geometry, layout = self.problem.geometry, self.problem.layout
         costs = flatten(costs).astype(layout.dtype)
         if costs.size != layout.size:
             raise ValueError(f"costs has {costs.size} entries, but x has {layout.size}")
         query = Query(None, self.step, jnp.bool_(False))
-        result = store.call_oracle(self.iterate.active, store.as_gradient(costs), query)
-        scores = store.scores(result.active, store.gradient(self.problem.model, self.loss_grad))
+        result = geometry.call_oracle(self.iterate.active, geometry.as_gradient(costs), query)
+        scores = geometry.scores(
+            result.active, geometry.gradient(self.problem.model, self.loss_grad)
+        )
         gaps = Gaps.of(scores, result.active.weights)
         return dataclasses.replace(
             self,
@@ -147,7 +148,7 @@ class View:
         size, memory = rule._safe_size(line, iterate.rule_memory)
         caches_image = problem.model.facts.caches_image
         moved = Iterate(
-            active=problem.store.moved(iterate.active, direction.shift, size),
+            active=problem.geometry.moved(iterate.active, direction.shift, size),
             image=line._image_after(size),
             # An away step may be far longer than one, and multiplies the image's error by its size.
             drift=iterate.drift + 1 + size if caches_image else iterate.drift,
@@ -158,10 +159,10 @@ class View:
         return Step(moved, size, kind, jnp.int32(self.oracle_calls))
 
     def _line(self, direction: Direction) -> Line:
-        model, store, active = self.problem.model, self.problem.store, self.iterate.active
+        model, geometry, active = self.problem.model, self.problem.geometry, self.iterate.active
 
         def image_at(size: Array) -> Image:
-            return model.image_of(store.point(store.moved(active, direction.shift, size)))
+            return model.image_of(geometry.point(geometry.moved(active, direction.shift, size)))
 
         end = None
         if not model.facts.caches_image:
@@ -174,12 +175,13 @@ class View:
             end = when(undefined, lambda _: image_at(direction.limit), end)
         return Line(
             value=self.value,
-            slope=jnp.sum(direction.shift * self.gaps.scores),
+            # With no slope, a step that will be discarded costs no search.
+            slope=jnp.where(self.stepping, jnp.sum(direction.shift * self.gaps.scores), 0),
             limit=direction.limit,
             step=self.step,
             gap=self.gaps.frank_wolfe,
             lower_bound=self.lower_bound,
-            squared_length=lambda: jnp.sum(store.displacement(active, direction.shift) ** 2),
+            squared_length=lambda: jnp.sum(geometry.displacement(active, direction.shift) ** 2),
             _model=model,
             _image=self.iterate.image,
             _change=direction.change,
@@ -203,15 +205,15 @@ def direction_of(
     limit = jnp.min(safe_divide(weight, loss_rate, jnp.inf))
     limit = jnp.where(away == 0, 1, jnp.where(limit < jnp.inf, limit, 0))
 
-    if len(weights) == 1 and problem.store.center is None:
-        ends = problem.store.images(problem.model, active, jnp.concatenate([v_index, s_index]))
+    if len(weights) == 1 and problem.geometry.center is None:
+        ends = problem.geometry.images(problem.model, active, jnp.concatenate([v_index, s_index]))
         change = jax.tree.map(
             lambda end, here: toward * end[0] - away * end[1] + (away - toward) * here,
             ends,
             iterate.image,
         )
     else:
-        change = problem.model.image_of(problem.store.displacement(active, shift), exact=False)
+        change = problem.model.image_of(problem.geometry.displacement(active, shift), exact=False)
     away_kind = jnp.where(toward == 0, StepKind.AWAY, StepKind.PAIRWISE)
     kind = jnp.where(away == 0, StepKind.FRANK_WOLFE, away_kind)
     return Direction(active, shift, change, limit, kind)

@@ -10,9 +10,11 @@ import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fwjax._support.layout import Layout
 from fwjax._support.module import Record
 from fwjax._support.numerics import epsilon, finite_or_zero, pseudo_random
 from fwjax.objectives.hessians import Hessian
@@ -147,3 +149,14 @@ class Model(Record):
     def at_step(self, step: Array) -> tuple["Model", Any]:
         """The model to use at this step, and what its inexactness adds to the gap."""
         return self, 0.0
+
+
+def zero_image(model: Model, layout: Layout) -> Image:
+    shapes = jax.eval_shape(model.image_of, layout.vector())
+    return jax.tree.map(lambda leaf: layout.vector(leaf.size), shapes)
+
+
+def image_size(model: Model, layout: Layout) -> int:
+    return sum(
+        leaf.size for leaf in jax.tree.leaves(jax.eval_shape(model.image_of, layout.vector()))
+    )

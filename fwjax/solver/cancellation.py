@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.numerics import dot, epsilon, given_epsilon
-from fwjax.active_set.base import Store
 from fwjax.objectives.images import Image
 from fwjax.problem import Problem
 from fwjax.solver.noise import PERTURBATION, Noise
@@ -29,7 +28,7 @@ def cancellation_at(
     problem: Problem, state: SolverState, noise: Noise, to_vertex: Image, target: Array
 ) -> Cancellation:
     """The `Cancellation` at the present x. `target` is half of the tolerance on f."""
-    x, value = problem.store.point(state.iterate.active), state.value
+    x, value = problem.geometry.point(state.iterate.active), state.value
     # Where the terms of Ax cancel, the last digits of x matter far more than those of the image.
     # The error that they cause is scaled down to a perturbation of two epsilons.
     scaled_error = noise.value_error * (2 / PERTURBATION) ** 2
@@ -51,7 +50,7 @@ def cancellation_at(
     origin = evaluate_origin(problem, may_be_minimum | may_be_inconclusive, value)
     is_minimum = may_be_minimum & origin.is_stationary & (origin.value == 0)
     is_large_beside_origin = ~origin.is_stationary & (scaled_error > acceptable_error(origin.value))
-    if _is_sum_of_larger_terms(problem.store):
+    if problem.geometry.has_larger_terms:
         # The last digit of a weight then moves f by about ε times the gap, whatever the size of x.
         # That excuses no more than the last digit of f at the origin.
         by_weights = epsilon(value) * state.gap > given_epsilon(value) * abs(origin.value)
@@ -62,9 +61,3 @@ def cancellation_at(
         is_minimum=is_minimum & is_about_zero(problem.model, state, to_vertex, level),
         is_inconclusive=may_be_inconclusive & is_large_beside_origin,
     )
-
-
-def _is_sum_of_larger_terms(store: Store) -> bool:
-    """Whether x may be a small difference of a hull's points, or of a centre and a vector."""
-    numbering = store.numbering
-    return numbering is not None and (numbering.mixes_coordinates or numbering.center is not None)

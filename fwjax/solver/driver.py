@@ -1,4 +1,4 @@
-"""The loop that runs every method: evaluate the iterate, update the state, take a step.
+"""The loop that runs every method: evaluate the iterate, judge the run, take a step.
 
 A step updates the image instead of recomputing it, so the image drifts by rounding. A lazy or
 iterative oracle may also be inexact. So a run that looks finished only pauses. The image is then
@@ -7,37 +7,37 @@ recomputed from x and the oracle is asked for a proven answer, and only that eva
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import loop, select, when
+from fwjax._support.control import any_in_batch, loop, select, when
 from fwjax._support.module import PyTree
 from fwjax._support.numerics import epsilon
-from fwjax.active_set.base import OracleResult
+from fwjax._support.rare import omissions
+from fwjax.geometry.base import OracleResult
+from fwjax.geometry.gaps import Gaps
 from fwjax.methods.base import Method
-from fwjax.methods.gaps import Gaps
 from fwjax.methods.view import Iterate, Step, StepKind, View
 from fwjax.objectives.models import Model
 from fwjax.problem import Problem
-from fwjax.sets.base import Query
+from fwjax.sets.base import OpenEnds, Query
 from fwjax.solver.restarts import Plan
-from fwjax.solver.restoration import restore_feasibility
-from fwjax.solver.state import RUNNING, Evaluation, SolverState
-from fwjax.solver.stopping import Limits, Status, known_height, status_of, step_tolerance
+from fwjax.solver.restoration import after_restoration, restore_feasibility
+from fwjax.solver.state import RUNNING, Evaluated, Evaluation, SolverState, Tally
+from fwjax.solver.stopping import (
+    Limits,
+    Status,
+    known_height,
+    needs_verdict,
+    status_of,
+    step_tolerance,
+)
 from fwjax.solver.unbounded import falls_without_bound, reach_at
 from fwjax.solver.value_checks import checked
 
 MAX_DRIFT = 1000  # updates of the image, after which it is recomputed in any case
-
-
-class Evaluated(NamedTuple):
-    """A state, with the evaluation of its iterate."""
-
-    state: SolverState
-    evaluation: Evaluation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,15 +48,26 @@ class Driver:
     plan: Plan
     limits: Limits
 
-    def run(self, state: SolverState) -> SolverState:
-        """Iterate until the run ends. The outer loop turns once for each pause."""
+    def run(self, state: SolverState, until: Array | None = None) -> SolverState:
+        """Iterate until the run ends. The outer loop turns once for each pause.
+
+        Given `until`, it returns at about that step. Going on from there changes no iterate.
+        """
+
+        def has_time(state: SolverState) -> Array | bool:
+            return True if until is None else state.steps < until
+
+        def iteration(state: SolverState) -> SolverState:
+            judged = self.judge(self._next_event(state, lambda s: jnp.logical_not(has_time(s))))
+            return _halted_if_incomplete(self.step(*judged))
 
         def until_pause(state: SolverState) -> SolverState:
             running = state.status == RUNNING
-            state = self._with_fresh_image(state, running)._replace(stepping=running)
-            return loop(lambda s: s.stepping, lambda s: self.step(*self.evaluate(s)), state)
+            state = self._with_fresh_image(state, running & ~state.stepping)
+            state = state._replace(stepping=running)
+            return loop(lambda s: s.stepping & has_time(s), iteration, state)
 
-        return loop(lambda state: state.status == RUNNING, until_pause, state)
+        return loop(lambda s: (s.status == RUNNING) & has_time(s), until_pause, state)
 
     def run_until(
         self, start: Evaluated, is_done: Callable[[SolverState], Array] | None = None
@@ -73,32 +84,64 @@ class Driver:
         def iteration(current: Evaluated) -> Evaluated:
             state, live = current.state, pending(current)
             if is_done is not None:
-                state = self.step(
-                    state._replace(stepping=state.stepping & live), current.evaluation
-                )
-            state = self._with_fresh_image(state, live & ~state.stepping)
-            return self.evaluate(state._replace(stepping=live))
+                state = state._replace(stepping=state.stepping & live)
+                state = self.step(state, current.evaluation)
+            state = self._with_fresh_image(state, live & ~state.stepping)._replace(stepping=live)
+            return self.judge(self._next_event(state, is_done))
 
         return loop(pending, iteration, start)
 
+    def _next_event(self, state: SolverState, is_done: Callable | None) -> Evaluated:
+        """The next evaluation that `judge` must see, or for which `is_done`.
+
+        A first-order method steps on until then, in a loop that holds no branch: on a GPU, each
+        would be a wait for the host. Beside any other method's step, the branches cost little.
+        """
+        if is_done is None or not self.plan.method._is_first_order:
+            return self.evaluate(state)
+        live = state.stepping
+
+        def iteration(last: tuple[Evaluated, Array]) -> tuple[Evaluated, Array]:
+            state, evaluation = self.evaluate(last[0].state)
+            is_event = needs_verdict(self.plan, self.limits, state, evaluation) | is_done(state)
+            is_event |= state.iterate.drift > MAX_DRIFT
+            goes_on = ~any_in_batch(live & is_event) & any_in_batch(live)
+            state = state._replace(stepping=live & goes_on, certify=state.certify & ~goes_on)
+            state = self.step(state, evaluation, _by_selection)
+            return Evaluated(state._replace(stepping=live), evaluation), goes_on
+
+        return loop(lambda last: last[1], iteration, (self.unevaluated(state), jnp.bool_(True)))[0]
+
+    def unevaluated(self, state: SolverState) -> Evaluated:
+        has_reach = self._open_ends is not None and self.problem.model.facts.has_hessian
+        return Evaluated.blank(state, has_reach, self.problem.layout.vector())
+
+    @property
+    def _open_ends(self) -> OpenEnds | None:
+        """The methods that take no Newton steps have refused an unbounded set by now."""
+        return self.problem.open_ends if self.plan.method._takes_newton_steps else None
+
     def evaluate(self, state: SolverState) -> Evaluated:
-        """Evaluate f and the oracle at the iterate, and decide whether to step, pause or end.
+        """Evaluate f and the oracle at the iterate, and take in what they say.
 
         Under `vmap`, instances that have stopped come through here too. For them `state.stepping`
         is false, so that they skip the costly branches, and the loop discards their results.
         """
         model, model_error = self._model_at(state)
-        iterate, x = state.iterate, self.problem.store.point(state.iterate.active)
+        iterate, x = state.iterate, self.problem.geometry.point(state.iterate.active)
         value, loss_grad = model.evaluate(iterate.image)
-        # The other methods have refused an unbounded set by now.
-        ends = self.problem.open_ends if self.plan.method._takes_newton_steps else None
+        ends = self._open_ends
         reach = reach_at(ends, model, x, iterate.image)
         problem = self._problem_at(state, reach)
-        if reach is not None and problem.store.numbering is not None:  # the vertices have moved
-            state = state._replace(iterate=iterate._replace(active=problem.store.from_point(x)[0]))
-        result, called = self._call_oracle(problem, state, problem.store.gradient(model, loss_grad))
+        if reach is not None:
+            state = state._replace(
+                iterate=iterate._replace(active=problem.geometry.rebased(iterate.active, x))
+            )
+        result, called = self._call_oracle(
+            problem, state, problem.geometry.gradient(model, loss_grad)
+        )
         gaps, consistent = Gaps.of(result.scores, result.active.weights), result.consistent
-        if ends is not None and problem.store.caches_oracle:
+        if ends is not None and problem.geometry.caches_oracle:
             consistent |= ends.exist  # an atom from the box around an earlier x may be better
         evaluation = Evaluation(
             value=value,
@@ -108,19 +151,46 @@ class Driver:
             gaps=gaps,
             gap=gaps.frank_wolfe + result.error + model_error,
             called_oracle=called,
-            gap_is_proven=called & state.certify if problem.store.estimates_error else called,
+            gap_is_proven=called & state.certify if problem.geometry.estimates_error else called,
             oracle_is_consistent=consistent,
             reach=reach,
             falls_without_bound=falls_without_bound(ends, model, x, iterate.image, value),
+            merged_atoms=jnp.asarray(result.merged_atoms),
+            earlier=Tally.of(state),
         )
-        before, after = state.iterate.active.weights, result.active.weights
-        merged_atoms = problem.store.numbering is None and jnp.any((before > 0) & (after == 0))
         state = state._replace(iterate=state.iterate._replace(active=result.active))
-        new = self._update_state(problem, state, evaluation, merged_atoms)
-        has_ended = state.stepping & (new.status != RUNNING) & (new.status <= Status.STALLED)
-        return Evaluated(checked(problem, ends, new, evaluation, has_ended), evaluation)
+        return Evaluated(self._tallied(state, evaluation), evaluation)
 
-    def step(self, state: SolverState, evaluation: Evaluation) -> SolverState:
+    def judge(self, current: Evaluated) -> Evaluated:
+        """Decide whether to step, pause or end."""
+        state, evaluation = current
+        problem = self._problem_at(state, evaluation.reach)
+        status, oracle_calls = status_of(problem, self.plan, self.limits, state, evaluation)
+        looks_finished = status != RUNNING
+        state, status, projected = restore_feasibility(problem.geometry, state, status)
+
+        # That projection moves x and not its image, as does a merger of two atoms.
+        has_moved = looks_finished & (projected | evaluation.merged_atoms)
+        drift = jnp.maximum(state.iterate.drift, has_moved)
+        ends = looks_finished & evaluation.gap_is_proven & (drift == 0)
+        pauses = ~ends & (looks_finished | (drift > MAX_DRIFT))
+        # After a pause the same iterate is evaluated again, so this evaluation must not count.
+        tally = select(pauses, evaluation.earlier, Tally.of(state))
+        tally = tally._replace(progress=after_restoration(tally.progress, state, projected))
+        new = state._replace(
+            **tally._asdict(),
+            iterate=state.iterate._replace(drift=drift),
+            oracle_calls=state.oracle_calls + oracle_calls,
+            status=jnp.where(ends, status, RUNNING),
+            stepping=state.stepping & ~looks_finished & ~pauses,
+            certify=looks_finished,
+        )
+        has_ended = state.stepping & ends & (status <= Status.STALLED)
+        return Evaluated(checked(problem, self._open_ends, new, evaluation, has_ended), evaluation)
+
+    def step(
+        self, state: SolverState, evaluation: Evaluation, only_if: Callable = when
+    ) -> SolverState:
         """Let the method take its step, if one is due, and add a row to the history."""
         view = View(
             value=evaluation.value,
@@ -136,13 +206,10 @@ class Driver:
             idle_steps=state.progress.idle,
             is_at_start=state.steps == 0,
             stepping=state.stepping,
-            is_unbounded=None
-            if evaluation.reach is None
-            else ~jnp.asarray(self.problem.is_bounded),
         )
         no_size = jnp.full_like(evaluation.value, jnp.nan)
         no_step = Step(state.iterate, no_size, jnp.int32(StepKind.NONE), jnp.int32(0))
-        step, method_state = when(
+        step, method_state = only_if(
             state.stepping,
             lambda _: _checked_update(self.plan.method, view, state.method_state),
             (no_step, state.method_state),
@@ -175,11 +242,11 @@ class Driver:
     def accepts_set(self) -> Array | bool:
         """Whether the set is valid, and compact unless f has a Hessian to scale the box by."""
         has_hessian = self.problem.model.facts.has_hessian
-        return self.problem.store.is_valid() & (has_hessian or self.problem.is_bounded)
+        return self.problem.geometry.is_valid() & (has_hessian or self.problem.is_bounded)
 
     def _problem_at(self, state: SolverState, reach: Array | None) -> Problem:
         """The problem at this step: an inexact objective changes, and so does an unbounded set."""
-        problem = self.problem.within(self.problem.store.point(state.iterate.active), reach)
+        problem = self.problem.within(self.problem.geometry.point(state.iterate.active), reach)
         return dataclasses.replace(problem, model=self._model_at(state)[0])
 
     def _model_at(self, state: SolverState) -> tuple[Model, Array | float]:
@@ -196,67 +263,63 @@ class Driver:
         self, problem: Problem, state: SolverState, gradient: PyTree
     ) -> tuple[OracleResult, Array]:
         """The oracle's result, and whether it was really called, which a lazy method may avoid."""
-        store, active = problem.store, state.iterate.active
+        geometry, active = problem.geometry, state.iterate.active
         query = Query(None, state.total_steps, state.certify)
-        if not (self.plan.lazy and store.caches_oracle):
-            return store.call_oracle(active, gradient, query), jnp.bool_(True)
-        scores = store.scores(active, gradient)
+        if not (self.plan.lazy and geometry.caches_oracle):
+            return geometry.call_oracle(active, gradient, query), jnp.bool_(True)
+        scores = geometry.scores(active, gradient)
         gaps = Gaps.of(scores, active.weights)
         # If the stored atoms alone show a gap above the threshold, the round goes on in any case.
         round_goes_on = self.plan.method.restart_gap(gaps) > state.round.threshold
         needed = state.stepping & (state.certify | ~round_goes_on)
-        stored = OracleResult(active, scores, gaps.toward, 0 * state.first_gap, jnp.bool_(True))
+        stored = OracleResult(
+            active, scores, gaps.toward, 0 * state.first_gap, jnp.bool_(True), jnp.bool_(False)
+        )
         return when(
-            needed, lambda old: store.call_oracle(old.active, gradient, query), stored
+            needed, lambda old: geometry.call_oracle(old.active, gradient, query), stored
         ), needed
 
-    def _update_state(
-        self, problem: Problem, old: SolverState, evaluation: Evaluation, merged_atoms: Array | bool
-    ) -> SolverState:
-        """Take in an evaluation: the bounds, the restart scheme, and then the stopping rule."""
-        value, gap, drift = evaluation.value, evaluation.gap, old.iterate.drift
-        first_gap = jnp.where(old.total_steps == 0, jnp.maximum(old.first_gap, gap), old.first_gap)
-        if old.max_first_gap is not None:
-            first_gap = jnp.minimum(first_gap, old.max_first_gap)
-        bound = value - gap - drift * epsilon(gap) * (abs(value) + first_gap)
+    def _tallied(self, state: SolverState, evaluation: Evaluation) -> SolverState:
+        """`state` with the bounds, the restart scheme and the progress after this evaluation."""
+        value, gap, first_gap = evaluation.value, evaluation.gap, state.first_gap
+        first_gap = jnp.where(state.total_steps == 0, jnp.maximum(first_gap, gap), first_gap)
+        if state.max_first_gap is not None:
+            first_gap = jnp.minimum(first_gap, state.max_first_gap)
+        bound = value - gap - state.iterate.drift * epsilon(gap) * (abs(value) + first_gap)
         is_valid = evaluation.gap_is_proven & evaluation.oracle_is_consistent & (bound < jnp.inf)
         is_valid &= self.problem.is_bounded  # or else the gap covers only a part of the set
-        is_valid &= ~old.is_refuted
+        is_valid &= ~state.is_refuted
         restart_gap = self.plan.method.restart_gap(evaluation.gaps)
-        progress = old.progress.after_evaluation(value, gap)
-        changes = {
-            "value": value,
-            "gap": gap,
-            "first_gap": first_gap,
-            "lower_bound": jnp.where(is_valid & (bound > old.lower_bound), bound, old.lower_bound),
-            "round": self.plan.next_round(old.round, restart_gap, evaluation.called_oracle),
-            "progress": progress,
-        }
-        new = old._replace(**changes)
-        status, oracle_calls = status_of(problem, self.plan, self.limits, new, evaluation)
-        changes["check_rounding"] = progress.may_be_stalling(self.plan.method)
-
-        looks_finished = status != RUNNING
-        old, status, projected = restore_feasibility(problem.store, old, status)
-        # That projection moves x and not its image. So does, by rounding, a full buffer that
-        # merges two atoms to make room.
-        drift = jnp.maximum(drift, looks_finished & (projected | merged_atoms))
-        ends = looks_finished & evaluation.gap_is_proven & (drift == 0)
-        pauses = ~ends & (looks_finished | (drift > MAX_DRIFT))
-        # After a pause the same iterate is evaluated again, so this evaluation must not count.
-        unchanged = {name: getattr(old, name) for name in changes}
-        return old._replace(
-            **select(pauses, unchanged, changes),
-            iterate=old.iterate._replace(drift=drift),
-            oracle_calls=old.oracle_calls + evaluation.called_oracle + oracle_calls,
-            status=jnp.where(ends, status, RUNNING),
-            stepping=old.stepping & ~looks_finished & ~pauses,
-            certify=looks_finished,
+        progress = state.progress.after_evaluation(value, gap)
+        return state._replace(
+            value=value,
+            gap=gap,
+            first_gap=first_gap,
+            lower_bound=jnp.where(is_valid & (bound > state.lower_bound), bound, state.lower_bound),
+            round=self.plan.next_round(state.round, restart_gap, evaluation.called_oracle),
+            progress=progress,
+            check_rounding=progress.may_be_stalling(self.plan.method),
+            oracle_calls=state.oracle_calls + evaluation.called_oracle,
         )
 
 
+def _by_selection(condition: Array, update: Callable, value: PyTree) -> PyTree:
+    return select(condition, update(value), value)
+
+
+def _halted_if_incomplete(state: SolverState) -> SolverState:
+    """A run that has needed a path which is not compiled must stop. The host will repeat it."""
+    if (own := omissions()) is None:
+        return state
+    is_whole = own.needed == 0
+    return state._replace(
+        status=jnp.where(is_whole, state.status, int(Status.INVALID_INPUT)),
+        stepping=state.stepping & is_whole,
+    )
+
+
 def with_fresh_image(problem: Problem, iterate: Iterate) -> Iterate:
-    image = problem.model.image_of(problem.store.point(iterate.active))
+    image = problem.model.image_of(problem.geometry.point(iterate.active))
     return iterate._replace(image=image, drift=jnp.zeros_like(iterate.drift))
 
 

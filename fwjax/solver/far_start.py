@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import loop, select
+from fwjax._support.control import loop, rarely, select, when
 from fwjax._support.numerics import epsilon, given_epsilon
 from fwjax._support.precision import given_dtype, rounded
-from fwjax.active_set.factored import FactoredStore
+from fwjax._support.rare import Rare
 from fwjax.objectives.composed import with_float32_data
 from fwjax.objectives.images import along
 from fwjax.problem import Problem
@@ -21,17 +21,25 @@ from fwjax.solver.state import RUNNING, Progress, SolverState
 from fwjax.solver.stopping import Status
 
 
-class _Runs(NamedTuple):
-    start: SolverState  # of the next
-    best: SolverState
-    value: Array  # of the best, as the caller will get it
-    is_first: Array
-    running: Array
+class Runs(NamedTuple):
+    """A run; and from a start that may be far, what is kept of the run before."""
+
+    state: SolverState
+    first: SolverState | None  # until there has been one, the state at the start
+    value: Array | None  # of the first, as the caller would get it
+
+    @classmethod
+    def of(cls, driver: Driver, state: SolverState, is_callers: bool) -> "Runs":
+        problem = driver.problem
+        has_hessian = driver.plan.method._takes_newton_steps and problem.model.facts.has_hessian
+        if not (is_callers and has_hessian and problem.geometry.holds_any_point):
+            return cls(state, None, None)
+        return cls(state, state, state.value)
 
 
 def rounded_value(problem: Problem, state: SolverState) -> Array:
     """f where the run has ended, once x has been rounded to the caller's dtype."""
-    model, x = problem.model, problem.store.point(state.iterate.active)
+    model, x = problem.model, problem.geometry.point(state.iterate.active)
     if given_dtype(x) == x.dtype:
         return state.value
     if not model.facts.defined_everywhere:  # an updated image might leave the domain of f
@@ -40,33 +48,50 @@ def rounded_value(problem: Problem, state: SolverState) -> Array:
     return model.evaluate(along(state.iterate.image, 1, change))[0]
 
 
-def run_from_far(driver: Driver, state: SolverState) -> SolverState:
-    problem, model, store = driver.problem, driver.problem.model, driver.problem.store
-    has_hessian = driver.plan.method._takes_newton_steps and model.facts.has_hessian
-    if not has_hessian or isinstance(store, FactoredStore):
-        return driver.run(state)
-    origin, is_feasible = store.from_point(problem.layout.vector())
-    may_repeat = is_feasible & jnp.any(store.point(state.iterate.active) != 0)
+def run_from_far(driver: Driver, runs: Runs, until: Array | None = None) -> Runs:
+    """As `Driver.run`. Once the result's `state` has ended, it is the better of the runs."""
+    if runs.first is None:
+        return runs._replace(state=driver.run(runs.state, until))
 
-    def run(last: _Runs) -> _Runs:
-        end = driver.run(last.start)
-        value, image = rounded_value(problem, end), end.iterate.image
-        unavoidable = (4 * given_epsilon(value)) ** 2 * model.hessian(image).curvature(image)
-        allowed = driver.limits.tolerance(jnp.inf, abs(end.value)) / 2 + abs(unavoidable)
-        is_spoilt = value - end.value > allowed
-        has_failed = (end.status == Status.STALLED) | ((end.status == Status.CONVERGED) & is_spoilt)
-        # The value of a run that has stalled may be too low by rounding.
-        is_cured = (end.status == Status.CONVERGED) & (last.best.status == Status.STALLED)
-        slack = jnp.where(is_cured, epsilon(value) ** 0.5 * end.first_gap, 0)
-        is_best = last.is_first | ((end.status <= Status.STALLED) & (value < last.value + slack))
+    def turn(last: tuple[Runs, Array]) -> tuple[Runs, Array]:
+        runs = last[0]._replace(state=driver.run(last[0].state, until))
+        has_ended = runs.state.status != RUNNING
+        runs = when(has_ended, lambda own: _after_run(driver, own), runs)
+        return runs, has_ended & (runs.state.status == RUNNING)
+
+    return loop(lambda last: last[1], turn, (runs, jnp.bool_(True)))[0]
+
+
+def _after_run(driver: Driver, runs: Runs) -> Runs:
+    """Go on to the second run if the first has failed, and after the second keep the better."""
+    problem, end, first = driver.problem, runs.state, runs.first
+    assert first is not None
+    value, image = rounded_value(problem, end), end.iterate.image
+    unavoidable = (4 * given_epsilon(value)) ** 2 * problem.model.hessian(image).curvature(image)
+    allowed = driver.limits.tolerance(jnp.inf, abs(end.value)) / 2 + abs(unavoidable)
+    is_spoilt = value - end.value > allowed
+    has_failed = (end.status == Status.STALLED) | ((end.status == Status.CONVERGED) & is_spoilt)
+    is_first = jnp.isnan(first.value)  # `first` is still the state at the start
+
+    def repeated(_: Runs) -> Runs:
+        origin, is_feasible = problem.geometry.from_point(problem.layout.vector())
         again = end._replace(
             iterate=end.iterate._replace(active=origin, drift=end.iterate.drift + 1),
-            method_state=state.method_state,
+            method_state=first.method_state,
             progress=Progress.at_start(value.dtype),
             status=jnp.full_like(end.status, RUNNING),
         )
-        best, value = select(is_best, (end, value), (last.best, last.value))
-        return _Runs(again, best, value, jnp.bool_(False), may_repeat & has_failed & last.is_first)
+        began_far = is_feasible & jnp.any(problem.geometry.point(first.iterate.active) != 0)
+        return select(began_far, Runs(again, end, value), runs)
 
-    first = _Runs(state, state, state.value, jnp.bool_(True), jnp.bool_(True))
-    return loop(lambda runs: runs.running, run, first).best
+    def better(_: Runs) -> Runs:
+        # The value of a run that has stalled may be too low by rounding.
+        is_cured = (end.status == Status.CONVERGED) & (first.status == Status.STALLED)
+        slack = jnp.where(is_cured, epsilon(value) ** 0.5 * end.first_gap, 0)
+        is_better = (end.status <= Status.STALLED) & (value - slack < jnp.asarray(runs.value))
+        return runs._replace(state=select(is_better, end, first))
+
+    def chosen(old: Runs) -> Runs:
+        return select(is_first, repeated(old), better(old))
+
+    return rarely(Rare.ROUNDING, jnp.where(is_first, has_failed, True), chosen, runs)

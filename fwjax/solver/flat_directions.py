@@ -13,68 +13,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import loop
-from fwjax._support.numerics import argmin, dot, epsilon, fused_reduce, safe_divide
-from fwjax.active_set.base import ActiveSet, Store, one_hot
-from fwjax.active_set.polyhedral import PolyhedralStore
+from fwjax._support.numerics import epsilon, fused_reduce, safe_divide
 from fwjax.methods.view import Iterate
 from fwjax.problem import Problem
-from fwjax.sets.algorithms.tableau import Tableau, with_best_basis
-from fwjax.solver.noise import KEPT_SAMPLES, Noise, independent_scores, score_errors
+from fwjax.solver.noise import KEPT_SAMPLES, Noise
 
 MAX_ITERATIONS = 200  # of conjugate gradients
 COLLINEAR = 16  # columns that are independent only to so many epsilons count as collinear
 LEAST_SLOPE = 1e-6  # in units of its error; so small a part may still lie along a flat direction
 SAMPLE_MARGIN = 2  # multiplies a sample of the gradient's error, which may be small by chance
 RELEASE = 10  # a vertex joins the face once its slope is so many times that left on the face
-
-
-class _Coordinates(NamedTuple):
-    """Coordinates in which x can move: the weights of the vertices, or the entries of x."""
-
-    displacement: Callable[[Array], Array]  # how x moves when they move
-    slopes: Callable[[Array], Array]  # the derivatives along them, from a gradient in x
-    errors: Array  # of those derivatives
-    on_face: Array  # those that can move both ways; the others are at zero
-
-
-def _coordinates(store: Store, active: ActiveSet, noise: Noise) -> _Coordinates:
-    if isinstance(store, PolyhedralStore):
-        return _reduced_coordinates(store, active, noise)
-    numbering = independent_scores(store)
-    if numbering is None:
-        non_zero = store.point(active) != 0
-        return _Coordinates(lambda d: d, lambda g: g, noise.gradient_error, non_zero)
-
-    # Each block's weights sum to one, so the weight with the most accurate score is eliminated.
-    errors, is_active = score_errors(numbering, noise), active.weights > 0
-    pivot = one_hot(argmin(jnp.where(is_active, errors, jnp.inf)), errors)
-
-    def displacement(shift: Array) -> Array:
-        shift = shift.reshape(pivot.shape)
-        return numbering.displacement(shift - pivot * jnp.sum(shift, axis=1, keepdims=True))
-
-    def slopes(gradient: Array) -> Array:
-        scores = numbering.scores(gradient)
-        return (scores - jnp.sum(pivot * scores, axis=1, keepdims=True)).ravel()
-
-    errors = (1 - pivot) * (errors + jnp.sum(pivot * errors, axis=1, keepdims=True))
-    return _Coordinates(displacement, slopes, errors.ravel(), is_active.ravel())
-
-
-def _reduced_coordinates(store: PolyhedralStore, active: ActiveSet, noise: Noise) -> _Coordinates:
-    """Each row eliminates one variable, from among those with the most accurate slopes."""
-    here, slopes = store.position(store.point(active)), store.slopes(noise.gradient)
-    errors = abs(store.slopes(noise.gradient_error)) + epsilon(slopes) * abs(slopes)
-    least = jnp.min(jnp.where(errors > 0, errors, jnp.inf))
-    accuracy = safe_divide(least, errors, 2)
-    tableau = with_best_basis(Tableau.of_slacks(store.form.rows), accuracy, here.below, here.above)
-    inwards = jnp.where(here.above > 0, 1, -1) * (~tableau.is_basic & (here.below + here.above > 0))
-    return _Coordinates(
-        displacement=lambda d: store.polyhedron.displacement(tableau.completed(inwards * d)),
-        slopes=lambda gradient: inwards * tableau.reduced(store.slopes(gradient)),
-        errors=abs(inwards) * (errors + dot(tableau.of_basis(errors), abs(tableau.entries))),
-        on_face=here.is_free,
-    )
 
 
 class _Estimate(NamedTuple):
@@ -102,11 +50,9 @@ def flat_decrease(
     known, as for a buffer of atoms or a hull, it is the part of the gradient that is `unexplained`
     by a normal to the set.
     """
-    model, coordinates = problem.model, _coordinates(problem.store, iterate.active, noise)
-    hessian, computed = (
-        model.hessian(iterate.image),
-        noise.gradient if unexplained is None else unexplained,
-    )
+    model, hessian = problem.model, problem.model.hessian(iterate.image)
+    coordinates = problem.geometry.coordinates(iterate.active, noise.gradient, noise.gradient_error)
+    computed = noise.gradient if unexplained is None else unexplained
     # A quadratic is flat only where its columns are collinear. Another f may be flat at x and still
     # fall a long way, as a saturated logistic loss does.
     may_be_collinear = model.facts.quadratic | newton_tried

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import repeat, select
-from fwjax._support.numerics import epsilon, finite_or_zero, pseudo_random, safe_divide, unit_scale
-from fwjax.active_set.base import ActiveSet, PointStore, Store
+from fwjax._support.numerics import epsilon, finite_or_zero, pseudo_random, safe_divide
+from fwjax.geometry.active_set import ActiveSet
+from fwjax.geometry.base import Geometry
 from fwjax.objectives.models import Model
-from fwjax.sets.numbering import Numbering
 
 NOISE_SAMPLES = 6  # gradients from which their rounding error is estimated
 KEPT_SAMPLES = 2  # the last of them, whose errors are kept with their signs
@@ -26,13 +26,13 @@ class Noise(NamedTuple):
     gradient_changes: Array  # a row for each kept sample
 
 
-def sampled_noise(model: Model, store: Store, active: ActiveSet, is_thorough: bool) -> Noise:
+def sampled_noise(model: Model, geometry: Geometry, active: ActiveSet, is_thorough: bool) -> Noise:
     """The `Noise` at x. If it `is_thorough`, two larger errors of x count as well.
 
     The last digits of the weights move x further than its own, where atoms or a centre cancel. And
     a variable is no more exact than its effect on f can show beside that of the largest.
     """
-    x, weights = store.point(active), active.weights
+    x, weights = geometry.point(active), active.weights
     sizes = x
     if is_thorough and model.facts.has_hessian:
         root = jnp.sqrt(model.hessian(model.image_of(x)).equilibrated_diagonal())
@@ -45,9 +45,9 @@ def sampled_noise(model: Model, store: Store, active: ActiveSet, is_thorough: bo
             return values * ((count > 0) * PERTURBATION * epsilon(x) * shares)
 
         moved = x - last_digits(sizes)
-        if is_thorough and not isinstance(store, PointStore):
+        if is_thorough:
             shift = last_digits(weights)
-            moved += store.displacement(active, weights * shift.sum(1, keepdims=True) - shift)
+            moved += geometry.displacement(active, weights * shift.sum(1, keepdims=True) - shift)
         value, loss_grad = model.evaluate(model.image_of(moved))
         gradient = model.gradient(loss_grad - last_digits(loss_grad))
         noise = select(count == 0, noise._replace(value=value, gradient=gradient), noise)
@@ -62,20 +62,3 @@ def sampled_noise(model: Model, store: Store, active: ActiveSet, is_thorough: bo
     zero, zeros = jnp.zeros_like(x[0]), jnp.zeros_like(x)
     start = Noise(zero, zeros, zero, zeros, jnp.stack([zeros] * KEPT_SAMPLES))
     return repeat(jnp.int32(1 + NOISE_SAMPLES), add_sample, start)
-
-
-def independent_scores(store: Store) -> Numbering | None:
-    """The numbered vertices, if each one's score has a rounding error of its own.
-
-    In a hull of arbitrary points, the error of one large column enters every score. Taken as
-    independent, those errors would hide the true slopes of the small columns.
-    """
-    numbering = store.numbering
-    return None if numbering is None or numbering.mixes_coordinates else numbering
-
-
-def score_errors(numbering: Numbering, noise: Noise) -> Array:
-    """The error to expect in the score of each vertex."""
-    errors = noise.gradient_error
-    errors = jnp.max(errors) * jnp.sqrt(numbering.curvatures(unit_scale(errors) ** 2))
-    return errors + epsilon(errors) * abs(numbering.scores(noise.gradient))

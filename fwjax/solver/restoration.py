@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import select, when
-from fwjax.active_set.base import Restoration, Store
+from fwjax.geometry.base import Geometry, Restoration
 from fwjax.solver.state import RUNNING, Progress, SolverState
 from fwjax.solver.stopping import Status
 
@@ -17,22 +17,25 @@ MAX_FRESH_STARTS = 2  # x may leave the set again and again, and the run must st
 
 
 def restore_feasibility(
-    store: Store, state: SolverState, status: Array
+    geometry: Geometry, state: SolverState, status: Array
 ) -> tuple[SolverState, Array, Array]:
     """The state and the `status` that it calls for after restoration, and whether x has moved."""
-    if not store.may_miss_faces:
+    if not geometry.may_miss_faces:
         return state, status, jnp.bool_(False)
     active, moved, inside = when(
         state.stepping & (status != RUNNING) & (status <= Status.STALLED),
-        lambda unchanged: store.restored(unchanged.active),
+        lambda unchanged: geometry.restored(unchanged.active),
         Restoration(state.iterate.active, moved=jnp.bool_(False), inside=jnp.bool_(True)),
     )
-    # No later step could beat a value from outside the set, so progress is measured afresh.
-    afresh = moved & (state.restorations < MAX_FRESH_STARTS)
     state = state._replace(
         iterate=state.iterate._replace(active=active),
-        progress=select(afresh, Progress.at_start(state.gap.dtype), state.progress),
         restorations=state.restorations + moved,
     )
     ends_outside = ~inside & (status == Status.CONVERGED)
     return state, jnp.where(ends_outside, int(Status.STALLED), status), moved
+
+
+def after_restoration(progress: Progress, state: SolverState, moved: Array) -> Progress:
+    """No later step could beat a value from outside the set, so progress is measured afresh."""
+    afresh = moved & (state.restorations <= MAX_FRESH_STARTS)
+    return select(afresh, Progress.at_start(state.gap.dtype), progress)

@@ -11,22 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import loop, when
-from fwjax._support.numerics import dot, epsilon, fused_reduce, safe_divide, unit_scale
-from fwjax.active_set.base import ActiveSet
-from fwjax.active_set.polyhedral import PolyhedralStore
+from fwjax._support.numerics import dot, epsilon, safe_divide, unit_scale
 from fwjax.methods.base import Method
 from fwjax.objectives.images import Image
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
-from fwjax.sets.numbering import Numbering
 from fwjax.solver.cancellation import cancellation_at
-from fwjax.solver.face_normal import nearest_normal
 from fwjax.solver.flat_directions import flat_decrease
 from fwjax.solver.noise import (
     Noise,
-    independent_scores,
     sampled_noise,
-    score_errors,
 )
 from fwjax.solver.state import SolverState
 
@@ -57,7 +51,9 @@ def rounding_evidence(
     than the target, as it could along a direction in which f is nearly flat.
     """
     is_newton = method._takes_newton_steps
-    noise = sampled_noise(problem.model, problem.store, state.iterate.active, is_thorough=is_newton)
+    noise = sampled_noise(
+        problem.model, problem.geometry, state.iterate.active, is_thorough=is_newton
+    )
     # A constant rounds the value of f, but not its gradient.
     error = noise.value_error - 2 * epsilon(state.value) * abs(state.value)
     target, newton_stalled = jnp.clip(error, *targets), stalled & is_newton
@@ -85,27 +81,20 @@ def _is_optimal_within(
     newton_stalled: Array,
 ) -> tuple[Array, Array]:
     """Whether the gap is below `target` and `noise` hides at most `hidable`; and the calls."""
-    model, store, active = problem.model, problem.store, state.iterate.active
-    x, numbering, unexplained = store.point(active), independent_scores(store), None
-    if isinstance(store, PolyhedralStore):
-        errors, slopes = abs(store.slopes(noise.gradient_error)), store.slopes(noise.gradient)
-        gap, calls = store.form.least_gap(store.position(x), slopes, errors), jnp.int32(1)
-    elif numbering is None:
-        first = _start_of_search(problem, active, noise, target)
+    model, geometry, active = problem.model, problem.geometry, state.iterate.active
+    x, gradient, errors = geometry.point(active), noise.gradient, noise.gradient_error
+    gap, calls, unexplained = geometry.least_gap(active, gradient, errors), jnp.int32(0), None
+    if gap is None:
+        first = geometry.nearest_normal(active, gradient, errors, target)
         max_calls = jnp.where(newton_stalled, MAX_FINAL_ORACLE_CALLS, MAX_ORACLE_CALLS)
         found = _least_gap_by_oracle(problem, state, noise, first, target, max_calls)
-        gap, calls, unexplained = found.gap, found.oracle_calls, noise.gradient - found.gradient
-    else:
-        gap, calls = _least_gap_by_scores(numbering, active, noise), jnp.int32(0)
+        gap, calls, unexplained = found.gap, found.oracle_calls, gradient - found.gradient
     # However flat f is, this is the most that moving x by its own size could gain.
     hidden_decrease = jnp.where(is_zero, 0, dot(noise.gradient_error, abs(x)))
     if model.facts.has_hessian:
         # Newton steps over all the vertices have tried the flat directions already. Their failure
         # counts if f is computed accurately enough to have shown a gain.
-        # On bounds and rows a stall shows that only for a quadratic. Another f may have stopped the
-        # one line search of each step at what is a kink, to the precision of x.
-        is_polyhedral = isinstance(store, PolyhedralStore)
-        is_evidence = model.facts.quadratic if is_polyhedral else numbering is not None
+        is_evidence = geometry.stall_is_evidence(model)
         tried = newton_stalled & is_evidence & (noise.value_error <= 4 * hidable)
         hidden_decrease = when(
             (gap <= target) & (hidden_decrease > hidable),
@@ -113,24 +102,6 @@ def _is_optimal_within(
             hidden_decrease,
         )
     return (gap <= target) & (hidden_decrease <= hidable), calls
-
-
-def _least_gap_by_scores(numbering: Numbering, active: ActiveSet, noise: Noise) -> Array:
-    """The least gap that the errors allow, where each vertex's score may be off by its own."""
-    scores, errors = numbering.scores(noise.gradient), score_errors(numbering, noise)
-    (least,) = fused_reduce(minima=(scores + errors,), axis=1)
-    excess = jnp.maximum(scores - errors - least[:, None], 0)
-    return fused_reduce(sums=(active.weights * excess,))[0]
-
-
-def _start_of_search(problem: Problem, active: ActiveSet, noise: Noise, target: Array) -> Array:
-    """The gradient that `_least_gap_by_oracle` tries first."""
-    # Inside the set the right gradient is zero, so begin with zero where the errors allow it.
-    is_error, numbering = abs(noise.gradient) <= noise.gradient_error, problem.store.numbering
-    if numbering is None or numbering.shape[0] > 1:
-        return jnp.where(is_error, 0, noise.gradient)
-    # On a single hull the face is known, and so are its normals.
-    return jnp.where(is_error.all(), 0, nearest_normal(numbering, active.weights[0], noise, target))
 
 
 class _GradientSearch(NamedTuple):
@@ -153,14 +124,14 @@ def _least_gap_by_oracle(
     That is a system of linear inequalities, ⟨g, x − v⟩ ≤ 0 for all v, of which the oracle finds the
     most violated. See Motzkin and Schoenberg, "The Relaxation Method for Linear Inequalities".
     """
-    store, active = problem.store, state.iterate.active
-    x, gradient, errors = store.point(active), noise.gradient, noise.gradient_error
+    geometry, active = problem.geometry, state.iterate.active
+    x, gradient, errors = geometry.point(active), noise.gradient, noise.gradient_error
     query = Query(None, state.total_steps, jnp.bool_(True))
     # An oracle such as shortest paths may never have been meant for negative costs.
     lowest = jnp.where(jnp.all(gradient >= 0), jnp.maximum(gradient - errors, 0), gradient - errors)
 
     def relax(search: _GradientSearch) -> _GradientSearch:
-        vertex, oracle_error = store.best_point(active, search.gradient, query)
+        vertex, oracle_error = geometry.best_point(active, search.gradient, query)
         normal = x - vertex
         violation = dot(search.gradient, normal)
         gap = jnp.where(jnp.any(search.gradient != 0), violation + oracle_error, 0)
@@ -171,7 +142,7 @@ def _least_gap_by_oracle(
             search.gradient - 1.5 * violation * correction, lowest, gradient + errors
         )
         is_hopeless = dot(gradient, normal) - jnp.sum(abs(scaled)) > target
-        if store.may_miss_faces:  # the oracle's error is then rounding, which no search removes
+        if geometry.may_miss_faces:  # the oracle's error is then rounding, which no search removes
             is_hopeless |= oracle_error > target
         calls = search.oracle_calls + 1
         running = (gap > target) & ~is_hopeless & (calls < max_calls)

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.module import PyTree, Record
+from fwjax.geometry.gaps import Gaps
 from fwjax.methods.base import Method
-from fwjax.methods.gaps import Gaps
 from fwjax.methods.view import Iterate
+from fwjax.objectives.images import loss_input
 from fwjax.solver.history import History
 from fwjax.solver.restarts import Round
 
@@ -61,6 +62,20 @@ class Progress(Record):
         return jnp.where(self.stuck >= MAX_ZERO_STEPS, MAX_STALL_COUNT, periods)
 
 
+class Tally(NamedTuple):
+    """The part of the state that an evaluation changes, and that a pause takes back."""
+
+    lower_bound: Array
+    first_gap: Array
+    round: Round
+    progress: Progress
+    check_rounding: Array
+
+    @classmethod
+    def of(cls, state: "SolverState") -> "Tally":
+        return cls(*(getattr(state, name) for name in cls._fields))
+
+
 class Evaluation(NamedTuple):
     """What f and the oracle say about one iterate."""
 
@@ -75,6 +90,8 @@ class Evaluation(NamedTuple):
     oracle_is_consistent: Array  # none of its earlier answers beat this one
     reach: Array | None  # how far from x the gap looks, where the set is unbounded
     falls_without_bound: Array
+    merged_atoms: Array  # a full buffer has done so to make room, which moves x by rounding
+    earlier: Tally
 
 
 class SolverState(Record):
@@ -104,3 +121,32 @@ class SolverState(Record):
     stepping: Array  # a step follows; if not, the run has ended or waits for a recomputed image
     certify: Array  # the run may end at the next evaluation, whose gap must therefore be proven
     check_rounding: Array  # the next evaluation tests whether the gap is only rounding error
+
+
+class Evaluated(NamedTuple):
+    """A state, with the evaluation of its iterate."""
+
+    state: SolverState
+    evaluation: Evaluation
+
+    @classmethod
+    def blank(cls, state: SolverState, has_reach: bool, x: Array) -> "Evaluated":
+        """What a loop carries until its first evaluation."""
+        nan, no = jnp.full_like(state.value, jnp.nan), jnp.bool_(False)
+        zeros, zero = jnp.zeros_like(state.iterate.active.weights), jnp.zeros_like(nan)
+        evaluation = Evaluation(
+            value=nan,
+            decrease=zero,
+            height=zero,
+            loss_grad=jnp.zeros_like(loss_input(state.iterate.image)),
+            gaps=Gaps(zeros, zeros, jnp.int32(0), zero, zero),
+            gap=nan,
+            called_oracle=no,
+            gap_is_proven=no,
+            oracle_is_consistent=no,
+            reach=jnp.zeros_like(x) if has_reach else None,
+            falls_without_bound=no,
+            merged_atoms=no,
+            earlier=Tally.of(state),
+        )
+        return cls(state, evaluation)

@@ -20,10 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fwjax._support.control import when
+from fwjax._support.control import rarely, when
 from fwjax._support.module import Record, static
 from fwjax._support.numerics import epsilon, finite_or_zero
 from fwjax._support.precision import given_dtype
+from fwjax._support.rare import Rare
 from fwjax.methods.base import Method
 from fwjax.methods.view import direction_of
 from fwjax.objectives.images import Image
@@ -95,18 +96,30 @@ class _Convergence(NamedTuple):
     oracle_calls: Array  # that it took to find out
 
 
+def needs_verdict(plan: Plan, limits: Limits, state: SolverState, evaluation: Evaluation) -> Array:
+    """False if `status_of` is sure to let the run go on."""
+    is_sound = jnp.isfinite(state.value) & jnp.isfinite(state.gap) & evaluation.oracle_is_consistent
+    may_end = _is_near_end(limits, state, evaluation) | _is_out_of_steps(plan, limits, state)
+    return may_end | ~is_sound
+
+
+def _is_near_end(limits: Limits, state: SolverState, evaluation: Evaluation) -> Array:
+    return (state.gap <= limits.tolerance(state.first_gap)) | evaluation.earlier.check_rounding
+
+
+def _is_out_of_steps(plan: Plan, limits: Limits, state: SolverState) -> Array:
+    out_of_rounds = plan.max_restarts is not None and state.round.restarts >= plan.max_restarts
+    return (state.steps >= limits.max_steps) | out_of_rounds
+
+
 def status_of(
     problem: Problem, plan: Plan, limits: Limits, state: SolverState, evaluation: Evaluation
 ) -> tuple[Array, Array]:
     """The status that this evaluation calls for, and the oracle calls that it took to decide."""
     convergence = _convergence(problem, plan.method, limits, state, evaluation)
-    out_of_steps = state.steps >= limits.max_steps
-    if plan.max_restarts is not None:
-        out_of_steps |= state.round.restarts >= plan.max_restarts
-
     status = jnp.int32(RUNNING)
     for condition, outcome in (  # later rows win
-        (out_of_steps, Status.MAX_STEPS),
+        (_is_out_of_steps(plan, limits, state), Status.MAX_STEPS),
         (convergence.stalled, Status.STALLED),
         (convergence.converged, Status.CONVERGED),
         (evaluation.falls_without_bound, Status.UNBOUNDED),
@@ -121,14 +134,13 @@ def _convergence(
     problem: Problem, method: Method, limits: Limits, state: SolverState, evaluation: Evaluation
 ) -> _Convergence:
     converged = _is_small_beside_minimum(limits, state, evaluation.height)
-    stall_count = jnp.where(
-        state.check_rounding, state.progress.stall_count(method, state.steps), 0
-    )
+    is_due = evaluation.earlier.check_rounding
+    stall_count = jnp.where(is_due, state.progress.stall_count(method, state.steps), 0)
 
     # The other evidence costs several evaluations of f, so it is sought only near the end of a run.
-    near_the_end = (state.gap <= limits.tolerance(state.first_gap)) | state.check_rounding
-    return when(
-        state.stepping & ~converged & near_the_end,
+    return rarely(
+        Rare.ZERO_MINIMUM,
+        state.stepping & ~converged & _is_near_end(limits, state, evaluation),
         lambda _: _by_other_evidence(problem, method, limits, state, evaluation, stall_count),
         _Convergence(converged, stall_count >= MAX_STALL_COUNT, jnp.int32(0)),
     )
@@ -157,7 +169,7 @@ def _by_other_evidence(
     # improved, the larger the multiple of that estimate which is put down to rounding.
     gap_error = finite_or_zero(model.slope_error(iterate.image, evaluation.loss_grad, to_vertex))
     multiple = (1 << jnp.clip(stall_count - 1, 0, MAX_DOUBLINGS)).astype(gap.dtype)
-    gap_is_noise = state.check_rounding & (gap <= multiple * gap_error)
+    gap_is_noise = evaluation.earlier.check_rounding & (gap <= multiple * gap_error)
     gap_stopped_falling = gap_is_noise | stalled
     usual_rtol, gap_fell_by_rtol = default_rtol(gap.dtype), gap <= limits.tolerance(state.first_gap)
     if method._takes_newton_steps:  # which cost more than the tests below, so do not wait for many
@@ -187,7 +199,8 @@ def _by_other_evidence(
     judge_gap = gap_stopped_falling & ~is_zero & (gap > target)
     # Terms that cancel can bring f near zero by chance. Those of a built-in loss have one sign.
     may_be_chance = is_zero & (not model.facts.convex)
-    is_optimal, is_inconclusive, oracle_calls = when(
+    is_optimal, is_inconclusive, oracle_calls = rarely(
+        Rare.ROUNDING,
         state.stepping & ~is_proven & (judge_gap | may_be_chance),
         lambda _: rounding_evidence(
             problem, method, state, to_vertex, (target, loosest), stalled, judge_gap

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import repeat, when
+from fwjax._support.control import rarely, repeat
 from fwjax._support.numerics import dot, epsilon, finite_or_zero, safe_divide
+from fwjax._support.rare import Rare
 from fwjax.objectives.images import Image, along
 from fwjax.objectives.models import Model
 from fwjax.sets.base import OpenEnds
@@ -39,7 +40,7 @@ def reach_at(ends: OpenEnds | None, model: Model, x: Array, image: Image) -> Arr
         # The gap must stay finite, but the box must always hold more than x.
         return WIDTH * jnp.minimum(reach, jnp.maximum(jnp.finfo(x.dtype).max ** 0.4, extent))
 
-    return when(ends.exist, measured, jnp.zeros_like(x))
+    return rarely(Rare.UNBOUNDED, ends.exist, measured, jnp.zeros_like(x))
 
 
 def falls_without_bound(
@@ -64,7 +65,7 @@ def falls_without_bound(
         return is_flat & (dot(gradient, ray) < -jnp.maximum(curvature, 0))
 
     # A sum of squares is never negative, however nearly flat it is.
-    return when(ends.exist & (value < 0), has_ray, jnp.bool_(False))
+    return rarely(Rare.UNBOUNDED, ends.exist & (value < 0), has_ray, jnp.bool_(False))
 
 
 class _Tail(NamedTuple):

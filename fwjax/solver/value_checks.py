@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import repeat, select, when
+from fwjax._support.control import rarely, repeat, select, when
 from fwjax._support.numerics import dot, epsilon, finite_or_zero, given_epsilon
+from fwjax._support.rare import Rare
 from fwjax.objectives.images import Image, along, loss_input
 from fwjax.problem import Problem
 from fwjax.sets.base import OpenEnds
@@ -41,16 +42,23 @@ def checked(
             is_in_doubt = when(
                 has_ended, lambda _: _is_concave(problem, state, evaluation), has_ended
             )
-        state = when(is_in_doubt, lambda own: _with_probes(problem, own, evaluation), state)
+        state = rarely(
+            Rare.REPAIR,
+            is_in_doubt,
+            lambda own: _with_probes(problem, own, evaluation),
+            state,
+            is_usual=not facts.quadratic,
+        )
     if (is_artefact := problem.model.is_artefact(state.iterate.image)) is not False:
         # A set that excludes the origin may need so large an x.
         may_shrink = problem.domain._atoms().is_feasible(problem.layout.zeros())
         is_artefact &= (state.status == Status.CONVERGED) & (may_shrink is None or may_shrink)
         state = state._replace(status=jnp.where(is_artefact, int(Status.STALLED), state.status))
     if ends is not None and not facts.quadratic:
-        x = problem.store.point(state.iterate.active)
+        x = problem.geometry.point(state.iterate.active)
         may_fall = ends.exist & has_ended & (state.status != RUNNING)
-        falls = when(
+        falls = rarely(
+            Rare.UNBOUNDED,
             may_fall & (state.status != Status.MAX_STEPS),
             lambda _: has_no_minimum(ends, problem.model, x, state.iterate.image),
             jnp.bool_(False),
@@ -60,8 +68,8 @@ def checked(
 
 
 def _to_vertex(problem: Problem, state: SolverState, evaluation: Evaluation) -> Image:
-    store, active = problem.store, state.iterate.active
-    change = store.answer(active, evaluation.gaps.toward) - store.point(active)
+    geometry, active = problem.geometry, state.iterate.active
+    change = geometry.answer(active, evaluation.gaps.toward) - geometry.point(active)
     return problem.model.image_of(change, exact=False)
 
 
@@ -85,7 +93,7 @@ def _with_slopes_from_inside(
 ) -> SolverState:
     """If the gradient jumps between x and a point just inside, take it there from now on."""
     model, image = problem.model, state.iterate.image
-    to_inside = model.image_of(problem.inner_point(state.iterate.active)) - image
+    to_inside = model.image_of(problem.geometry.inner_point(state.iterate.active)) - image
     inward = jnp.sign(to_inside)
     jump = model.from_inside(inward).evaluate(image)[1] - evaluation.loss_grad
     # A gradient that does not jump changes far more on the whole way than in this first digit.
@@ -102,7 +110,7 @@ class _Probe(NamedTuple):
 
 def _with_probes(problem: Problem, state: SolverState, evaluation: Evaluation) -> SolverState:
     """Drop a bound that a value refutes, and go on from a point that is better than it allows."""
-    model, store, iterate = problem.model, problem.store, state.iterate
+    model, geometry, iterate = problem.model, problem.geometry, state.iterate
     change = _to_vertex(problem, state, evaluation)
 
     def error(image: Array, value: Array, loss_grad: Array) -> Array:
@@ -124,7 +132,7 @@ def _with_probes(problem: Problem, state: SolverState, evaluation: Evaluation) -
     state = state._replace(
         is_refuted=is_refuted, lower_bound=jnp.where(is_refuted, -jnp.inf, state.lower_bound)
     )
-    moved = store.towards_answer(iterate.active, evaluation.gaps.toward, best.size)
+    moved = geometry.towards_answer(iterate.active, evaluation.gaps.toward, best.size)
     if moved is None:
         is_false = is_better & (state.status == Status.CONVERGED)
         return state._replace(status=jnp.where(is_false, int(Status.STALLED), state.status))

@@ -90,8 +90,10 @@ def zero_level(
     bound = acceptable_error(origin.value)
     level += jnp.where(bound > 0, jnp.minimum(error, bound), error)
     origin_level = rough_change**2 * state.first_gap
-    if problem.store.center is not None:  # x is that plus a vector, and so misses 0 by its rounding
-        nearest = model.image_of(MEASURABLE * epsilon(value) * problem.store.center)
+    if (
+        problem.geometry.center is not None
+    ):  # x is that plus a vector, and so misses 0 by its rounding
+        nearest = model.image_of(MEASURABLE * epsilon(value) * problem.geometry.center)
         origin_level = jnp.maximum(origin_level, model.evaluate(nearest)[0] - origin.value)
     return jnp.where(may_be_origin & origin.is_stationary, jnp.maximum(level, origin_level), level)
 

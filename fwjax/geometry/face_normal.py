@@ -9,7 +9,6 @@ from fwjax._support.cholesky import solve_lower
 from fwjax._support.control import loop, repeat
 from fwjax._support.numerics import argmin, dot, epsilon, finite_or_zero, first_true, unit_scale
 from fwjax.sets.numbering import Numbering
-from fwjax.solver.noise import Noise
 
 MAX_VERTICES = 128  # of a larger face only the heaviest count, which bounds the cost
 REFINEMENTS = 3  # each projection removes the rounding error of the one before
@@ -22,18 +21,20 @@ class _Face(NamedTuple):
     running: Array
 
 
-def nearest_normal(numbering: Numbering, weights: Array, noise: Noise, target: Array) -> Array:
+def nearest_normal(
+    numbering: Numbering, weights: Array, gradient: Array, errors: Array, target: Array
+) -> Array:
     """A gradient near the computed one, at which the active vertices have equal scores.
 
     Rounding may have kept a vertex off the face. So while one scores better than those by more
     than `target`, it joins them.
     """
-    count = min(len(weights), len(noise.gradient) + 1, MAX_VERTICES)
+    count = min(len(weights), len(gradient) + 1, MAX_VERTICES)
 
     def widen(face: _Face) -> _Face:
         vertices = numbering.vertices(face.members)
         edges = jnp.where(face.used[:, None], vertices - vertices[0], 0)
-        normal = _orthogonal_to(unit_scale(edges), noise)
+        normal = _orthogonal_to(unit_scale(edges), gradient, errors)
         scores = numbering.scores(normal)[0]
         best = argmin(scores)
         enters = (scores[face.members[0]] - scores[best] > target) & ~face.used.all()
@@ -41,13 +42,13 @@ def nearest_normal(numbering: Numbering, weights: Array, noise: Noise, target: A
         return _Face(jnp.where(place, best, face.members), face.used | place, normal, enters)
 
     heaviest, index = lax.top_k(weights, count)
-    start = _Face(index, heaviest > 0, noise.gradient, jnp.bool_(True))
+    start = _Face(index, heaviest > 0, gradient, jnp.bool_(True))
     return loop(lambda face: face.running, widen, start).normal
 
 
-def _orthogonal_to(edges: Array, noise: Noise) -> Array:
+def _orthogonal_to(edges: Array, gradient: Array, errors: Array) -> Array:
     """The vector nearest to the gradient that is orthogonal to each row of `edges`."""
-    scale = unit_scale(noise.gradient_error)
+    scale = unit_scale(errors)
     # The ridge handles dependent edges, and the rows that hold none.
     ridge = epsilon(edges) * jnp.linalg.norm(scale * edges, axis=1)
     system = jnp.concatenate([(scale * edges).T, jnp.diag(jnp.where(ridge > 0, ridge, 1))])
@@ -57,4 +58,4 @@ def _orthogonal_to(edges: Array, noise: Noise) -> Array:
         change = dot(q[: len(scale)], solve_lower(r.T, dot(edges, normal)))
         return normal - finite_or_zero(scale * change)
 
-    return repeat(REFINEMENTS, project, noise.gradient)
+    return repeat(REFINEMENTS, project, gradient)

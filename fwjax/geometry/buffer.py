@@ -5,6 +5,7 @@ buffer is full, the atom of least weight is averaged into it, which frees a slot
 is. The other slots hold the oracle's answers in the set's compact form.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array, lax
 
 from fwjax._support.control import loop, select, when
 from fwjax._support.layout import Layout, flatten
-from fwjax._support.module import PyTree
+from fwjax._support.module import PyTree, is_alike
 from fwjax._support.numerics import (
     argmin,
     dot,
@@ -25,10 +26,12 @@ from fwjax._support.numerics import (
     safe_divide,
 )
 from fwjax._support.sparse import SparseMatrix
-from fwjax.active_set.base import ActiveSet, OracleResult, Restoration, Store
+from fwjax.geometry.active_set import ActiveSet
+from fwjax.geometry.base import Earlier, Geometry, OracleResult, Restoration, Start
 from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model
 from fwjax.sets.base import Query, Set
+from fwjax.sets.host import HostOracle
 
 
 def atom_shapes(domain: Set, layout: Layout) -> PyTree:
@@ -41,13 +44,14 @@ class _MembershipCheck(NamedTuple):
     all_inside: Array
 
 
-class BufferStore(Store):
+class Buffer(Geometry):
     """Stores the oracle's answers, and checks each new one against those before it."""
 
     caches_oracle = True
+    tries_vertex_first = True
 
     def __init__(self, domain: Set, layout: Layout, slots: int) -> None:
-        self.domain, self.layout = domain, layout
+        super().__init__(domain, layout)
         self.atoms, self.shape = domain._atoms(), (1, slots)
         self.estimates_error = self.atoms.estimates_error
         self.may_miss_faces = self.atoms.may_miss_faces
@@ -65,6 +69,47 @@ class BufferStore(Store):
         feasible = self.atoms.is_feasible(self.layout.unflatten(x))
         active = ActiveSet(first[None].astype(x.dtype), x, atoms, first, jnp.int32(1))
         return active, jnp.bool_(False) if feasible is None else feasible
+
+    def within(self, x: Array, reach: Array) -> "Buffer":
+        near = copy.copy(self)
+        near.domain = self._domain_within(x, reach)
+        near.atoms = near.domain._atoms()
+        return near
+
+    def inherited(self, earlier: Earlier) -> Start:
+        x, calls = flatten(earlier.x), jnp.int32(0)
+        active, feasible = self.from_point(x)
+        if not is_alike(earlier.active, self.stored(active)):
+            return Start(x, active, feasible, True, calls)
+        # Atoms from another set would make the gap false. An equal checksum does not prove that the
+        # set is the same, as a function on the host may have changed, so test the atoms too.
+        old, same = self._from_stored(earlier.active, x), earlier.is_same_set
+        if not self.stores_gradient():
+            same &= feasible & self.contains_atoms(old)
+        elif earlier.gradient is None or _may_change_unseen(self.domain):
+            same = jnp.zeros_like(same)
+        else:
+            calls += same
+            same = when(same, lambda _: self._answers_as_before(earlier, old, x), same)
+        return Start(x, select(same, old, active), feasible | same, True, calls)
+
+    def _from_stored(self, stored: ActiveSet, x: Array) -> ActiveSet:
+        return stored
+
+    def _answers_as_before(self, earlier: Earlier, active: ActiveSet, x: Array) -> Array:
+        """Whether the oracle gives the same gap as before for the earlier solve's last gradient."""
+        gradient, query = jnp.asarray(earlier.gradient), Query(None, earlier.clock, jnp.bool_(True))
+        result = self.call_oracle(active, self.as_gradient(gradient), query)
+        least = jnp.min(result.scores)
+        gap = dot(gradient, x) - least + result.error
+        margin = feasibility_tol(x) * (dot(abs(gradient), abs(x)) + abs(least))
+        return result.consistent & (abs(gap - earlier.gap) <= margin)
+
+    def stored_bytes(self) -> tuple[int, str]:
+        atom, slots = jax.tree.leaves(atom_shapes(self.domain, self.layout)), self.shape[1]
+        each = self.layout.dtype.itemsize + sum(leaf.size * leaf.dtype.itemsize for leaf in atom)
+        remedy = ", or x0=fw.LowRank(left, right) with MatrixCompletion" * self.atoms.rank_one
+        return slots * each, remedy + ", or FrankWolfe(), which stores no atoms" * (slots > 2)
 
     def at(self, active: ActiveSet, x: Array) -> ActiveSet:
         """All weight on a feasible `x`, as the dense atom. The oracle's answers stay stored."""
@@ -84,12 +129,6 @@ class BufferStore(Store):
         )
         newest = jnp.minimum(jnp.asarray(active.newest), self.shape[1] - 1)
         return ActiveSet(weights[None], active.point, atoms, filled, newest)
-
-    def best_answer(self, active: ActiveSet, scores: Array) -> Array:
-        """The best of the oracle's answers, even if it is inexact and the dense atom is better."""
-        filled = jnp.asarray(active.filled)
-        slot = 1 + argmin(jnp.where(filled, scores[0], jnp.inf)[1:])
-        return jnp.where(filled[slot], self._expand(self._atom(active, slot)), _dense_atom(active))
 
     def contains_atoms(self, active: ActiveSet) -> Array:
         """Whether the set, which must be able to tell, contains every stored atom."""
@@ -134,6 +173,7 @@ class BufferStore(Store):
         score = self.atoms.score(atom, gradient)
         # A non-finite atom shows in the score, and must not spoil x from a slot without weight.
         atom = jax.tree.map(finite_or_zero, atom)
+        before = active.weights
         active, scores, slot = self._insert(active, self.scores(active, gradient)[0], atom, score)
         # No stored atom may score lower than the oracle's answer, beyond its stated error.
         excess = score - jnp.min(scores)
@@ -150,7 +190,8 @@ class BufferStore(Store):
         if self.atoms.estimates_error:  # a mere estimate of the error proves nothing
             consistent |= ~query.certify
         error = self._with_score_rounding(jnp.maximum(error - excess, 0), active, gradient, atom)
-        return OracleResult(active, scores, slot[None], error, consistent)
+        merged_atoms = (before[0, slot] > 0) & (active.weights[0, slot] == 0)
+        return OracleResult(active, scores, slot[None], error, consistent, merged_atoms)
 
     def best_point(self, active: ActiveSet, costs: Array, query: Query) -> tuple[Array, Array]:
         hint = self._atom(active, jnp.asarray(active.newest))
@@ -268,6 +309,11 @@ class BufferStore(Store):
         # The dense atom may be an infeasible start, so the oracle's vertex takes its place.
         vertex = self._expand(self._atom(active, jnp.maximum(index[0], 1)))
         return self.from_point(jnp.where(index[0] == 0, _dense_atom(active), vertex))[0]
+
+
+def _may_change_unseen(domain: Set) -> bool:
+    nodes = jax.tree.leaves(domain, is_leaf=lambda node: isinstance(node, HostOracle))
+    return any(isinstance(node, HostOracle) and not node.fixed for node in nodes)
 
 
 def _dense_atom(active: ActiveSet) -> Array:

@@ -6,9 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.numerics import epsilon
-from fwjax.methods.view import View
-
 EARLY_REDUCTION = 0.1  # an early step need only reduce the gap to this share
 MAX_OCCUPANCY = 0.8  # a support beyond this share of the working set leaves no room for new atoms
 MARGIN = 4  # a solve counts as fast while its gap is within this factor of the expected one
@@ -24,26 +21,6 @@ class InnerTolerance(NamedTuple):
 
     required: Array
     desired: Array | None = None
-
-    @classmethod
-    def of(cls, view: View, *, atoms_are_fixed: bool) -> "InnerTolerance":
-        """`atoms_are_fixed` if the subproblem holds every known atom, leaving none to swap in."""
-        gap, eps = view.gaps.frank_wolfe, epsilon(view.value)
-
-        def reduced_to(share: Array | float) -> Array:
-            target = share * gap
-            if view.threshold is not None:
-                target = jnp.minimum(target, view.threshold)
-            target = jnp.maximum(target, jnp.minimum(view.tolerance, gap) / 2)
-            return jnp.where(view.stepping, target, jnp.inf)
-
-        # After a step without progress the gap may be the rounding error of a few large columns,
-        # with the slopes of the small columns far below it. So then the solve goes much further.
-        desired = reduced_to(jnp.where(view.idle_steps > 0, eps**2, 16 * eps))
-        if atoms_are_fixed:
-            return cls(desired)
-        early = (gap > EARLY_REDUCTION * view.first_gap) & (view.idle_steps == 0)
-        return cls(jnp.where(early, reduced_to(EARLY_REDUCTION), desired), desired)
 
     def scaled(self, factor: Array) -> "InnerTolerance":
         return jax.tree.map(lambda gap: jnp.where(gap < jnp.inf, factor * gap, gap), self)

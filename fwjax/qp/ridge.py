@@ -10,8 +10,8 @@ from jax import Array
 
 from fwjax._support.control import any_in_batch, repeat
 from fwjax._support.numerics import epsilon
-from fwjax.methods.corrective.gram import minimise_with_gram
-from fwjax.methods.corrective.inner_tolerance import InnerTolerance
+from fwjax.qp.dense import minimise_on_simplex
+from fwjax.qp.tolerance import InnerTolerance
 
 RIDGE = 16  # epsilons of the diagonal, which outweigh the matrix's rounding error
 
@@ -21,15 +21,15 @@ def minimise_with_ridge(
     weights: Array,
     slopes: Array,
     tolerance: InnerTolerance,
-    *,
     needs_ridge: Array,
+    *,
     may_be_shared: bool,
 ) -> Array:
-    """`minimise_with_gram`, with a ridge on `matrix` if it `needs_ridge`."""
+    """`minimise_on_simplex`, with a ridge on `matrix` if it `needs_ridge`."""
 
     def solve(has_ridge: Array, tolerance: InnerTolerance) -> Array:
         ridge = jnp.where(has_ridge, RIDGE * epsilon(matrix) * abs(jnp.diagonal(matrix)), 0)
-        return minimise_with_gram(matrix + jnp.diag(ridge), weights, slopes, tolerance)
+        return minimise_on_simplex(matrix + jnp.diag(ridge), weights, slopes, tolerance)
 
     if not may_be_shared:
         return solve(needs_ridge, tolerance)

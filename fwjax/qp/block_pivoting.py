@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from fwjax._support.batching import batch_first, in_axes
 from fwjax._support.control import loop
 from fwjax._support.numerics import epsilon, feasibility_tol
-from fwjax.methods.corrective.constraints import QuadraticProgram
+from fwjax.qp.constraints import QuadraticProgram
 
 MAX_VARIABLES = 20
 MIN_BATCH = 64

@@ -11,10 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import when
-from fwjax._support.module import static
+from fwjax._support.layout import Layout
+from fwjax._support.module import PyTree, cast, static
 from fwjax._support.numerics import dot, finite_or_zero
+from fwjax._support.sharding import varying
 from fwjax._support.sparse import SparseMatrix, entries_of_product
-from fwjax.active_set.base import ActiveSet, OracleResult, PointStore
+from fwjax.geometry.active_set import ActiveSet
+from fwjax.geometry.base import Earlier, OracleResult, PointGeometry, Start
+from fwjax.geometry.subproblems.base import Site, Subproblem
+from fwjax.geometry.subproblems.factored import ProjectedFactors
+from fwjax.geometry.working_set import WorkingSet
 from fwjax.objectives.matrices import Sampling
 from fwjax.sets.base import Query, RankOne, Set
 from fwjax.sets.low_rank import LowRank
@@ -52,12 +58,15 @@ class FactoredAtoms(NamedTuple):
     vertex: RankOne  # the oracle's last answer
 
 
-class FactoredStore(PointStore):
+class Factored(PointGeometry):
     caches_oracle = True
     estimates_error = True
+    holds_any_point = False
+    domain: Entries
 
-    def __init__(self, domain: Entries) -> None:
-        self.domain, self.atoms, self.spectrum = domain, domain.ball._atoms(), domain.spectrum
+    def __init__(self, domain: Entries, layout: Layout) -> None:
+        super().__init__(domain, layout)
+        self.atoms, self.spectrum = domain.ball._atoms(), domain.spectrum
         self.width = min(domain.width, *domain.shape)
         self.columns = min(self.width + max(self.width // 4, SPARE_COLUMNS), *domain.shape)
 
@@ -74,6 +83,16 @@ class FactoredStore(PointStore):
         weights = jnp.zeros_like(factors.values, shape=self.shape).at[0, 0].set(1)
         return ActiveSet(weights, self.entries(factors), FactoredAtoms(factors, vertex))
 
+    def start(self, x0: PyTree) -> Start:
+        active = self.from_low_rank(varying(cast(x0, self.layout.dtype), self.layout.axes))
+        return Start(self.point(active), active, True, True, jnp.int32(0))
+
+    def inherited(self, earlier: Earlier) -> Start:
+        return self.start(earlier.x)
+
+    def restrict(self, site: Site, working: WorkingSet | None) -> Subproblem:
+        return ProjectedFactors(site, self)
+
     def from_low_rank(self, x: LowRank) -> ActiveSet:
         # Products with as many random vectors as x has columns reveal its whole range.
         block = random_block(x.shape[1], min(max(self.columns, x.left.shape[1]), *x.shape), x.left)
@@ -81,7 +100,7 @@ class FactoredStore(PointStore):
         factors = self.projected(Factors(*(part[..., : self.columns] for part in found)))
         return self.at(factors, RankOne(0 * factors.left[:, 0], 0 * factors.right[:, 0]))
 
-    def low_rank(self, active: ActiveSet) -> LowRank:
+    def x_of(self, active: ActiveSet) -> LowRank:
         left, values, right = (part[..., : self.width] for part in active.atoms.factors)
         padding = (0, 0), (0, self.domain.width - self.width)
         return LowRank(jnp.pad(left * values, padding), jnp.pad(right * (values > 0), padding))

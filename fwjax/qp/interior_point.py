@@ -15,8 +15,8 @@ from jax import Array
 from fwjax._support.cholesky import solver_of
 from fwjax._support.control import loop
 from fwjax._support.numerics import dot, epsilon, safe_divide
-from fwjax.methods.corrective.constraints import QuadraticProgram
-from fwjax.methods.corrective.inner_tolerance import EARLY_REDUCTION, InnerTolerance
+from fwjax.qp.constraints import QuadraticProgram
+from fwjax.qp.tolerance import EARLY_REDUCTION, InnerTolerance
 
 MAX_ITERATIONS = 40
 MAX_FACES = 8

@@ -14,8 +14,8 @@ from jax import Array
 
 from fwjax._support.control import loop
 from fwjax._support.numerics import epsilon, fused_reduce, safe_divide
-from fwjax.methods.corrective.constraints import BoundsAndRows, Simplices
-from fwjax.methods.corrective.inner_tolerance import InnerTolerance
+from fwjax.qp.constraints import BoundsAndRows, Simplices
+from fwjax.qp.tolerance import InnerTolerance
 
 # A step onto a new face may raise the quadratic up to a moving average of its values, which decays
 # at this rate (Zhang and Hager, "A Nonmonotone Line Search Technique and Its Application to

@@ -8,10 +8,11 @@ from jax import Array
 from fwjax._support.carried import restored, set_aside
 from fwjax._support.layout import Layout, flatten
 from fwjax._support.module import PyTree, cast
-from fwjax.active_set.base import ActiveSet, Store, one_hot
-from fwjax.active_set.buffer import BufferStore
-from fwjax.active_set.decomposition import vertices_of
-from fwjax.active_set.numbered import NumberedStore
+from fwjax.geometry.active_set import ActiveSet, one_hot
+from fwjax.geometry.base import Geometry
+from fwjax.geometry.buffer import Buffer
+from fwjax.geometry.decomposition import vertices_of
+from fwjax.geometry.numbered import Numbered
 from fwjax.sets.algorithms.vertex_search import coupled
 from fwjax.sets.low_rank import LowRank
 from fwjax.sets.product import as_set
@@ -29,12 +30,12 @@ def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]
     domain = cast(as_set(domain), layout.dtype)._bind(layout.zeros())
     numbering = domain._numbering(layout.zeros())
     weights = np.asarray(active.weights)
-    store: Store = (
-        BufferStore(domain, layout, weights.shape[1])
+    geometry: Geometry = (
+        Buffer(domain, layout, weights.shape[1])
         if numbering is None
-        else NumberedStore(numbering, layout)
+        else Numbered(domain, layout, numbering)
     )
-    if store.shape != weights.shape:
+    if geometry.shape != weights.shape:
         raise ValueError("domain is not the set that this solution was found on")
 
     open_ends = domain._open_ends(layout.zeros())
@@ -59,7 +60,7 @@ def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]
     def point(vertex: Array) -> PyTree:
         if numbering is not None:
             return layout.unflatten(numbering.combine(one_hot(vertex, active.weights)))
-        return layout.unflatten(store.displacement(active, one_hot(vertex, active.weights)))
+        return layout.unflatten(geometry.displacement(active, one_hot(vertex, active.weights)))
 
     return jnp.asarray(shares, layout.dtype), restored(jax.vmap(point)(jnp.asarray(index)))
 

@@ -1,26 +1,26 @@
 """Minimise a quadratic over bounds and a few rows, given its matrix.
 
-This is the scheme of `gram.py` for any rows. Cheap steps find the face, and Newton steps solve the
-problem on it. Each row has a basic variable that keeps it satisfied, so a cheap step moves one
+This is the scheme of `one_row.py` for any rows. Cheap steps find the face, and Newton steps solve
+the problem on it. Each row has a basic variable that keeps it satisfied, so a cheap step moves one
 other variable, and the basic ones follow. See Murtagh and Saunders, "Large-Scale Linearly
 Constrained Optimization".
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fwjax._support.cholesky import FIRST_DAMPING, raised_damping, solve_on_face
 from fwjax._support.control import loop, when
 from fwjax._support.cpu import sequential_vmap
 from fwjax._support.numerics import argmin, dot, epsilon, fused_reduce, safe_divide
-from fwjax.methods.corrective.constraints import BoundsAndRows, QuadraticProgram
-from fwjax.methods.corrective.dense_program import minimise_dense
-from fwjax.methods.corrective.gram import FIRST_DAMPING, solve_on_face
-from fwjax.methods.corrective.inner_tolerance import InnerTolerance
-from fwjax.methods.corrective.pairwise import STEPS_PER_VARIABLE, Point, pairwise_steps
+from fwjax.qp.constraints import BoundsAndRows, QuadraticProgram
+from fwjax.qp.pairwise import Point
+from fwjax.qp.tolerance import InnerTolerance
 from fwjax.sets.algorithms.tableau import Tableau, with_best_basis
 
 SETTLED = 8  # the face has settled after a step for every so many variables has left it unchanged
@@ -41,71 +41,25 @@ class _ActiveSetLoop(NamedTuple):
     running: Array
 
 
-def minimise_with_rows(
-    matrix: Array, constraints: BoundsAndRows, slopes: Array, gap: Array, tolerance: InnerTolerance
-) -> Array:
-    """A feasible d that nearly minimises ⟨slopes, d⟩ + ½⟨d, matrix d⟩, whose gap at 0 is `gap`."""
+def solver(program: QuadraticProgram, gap: Array) -> Callable[[InnerTolerance], Array]:
+    """From a tolerance to the shift. `gap` is the Frank-Wolfe gap at a shift of zero."""
+    matrix, constraints = program.matrix, BoundsAndRows(*program[2:])
     problem = _Quadratic(matrix, constraints, constraints.curvatures(abs(jnp.diagonal(matrix))))
-    # What comes before the loop over a batch is computed once if the batch shares it.
-    by_pairs = _AsSum.of(problem) if len(constraints.rows) == 1 else None
 
     @sequential_vmap
-    def solve(slopes: Array, gap: Array, tolerance: InnerTolerance) -> Array:
-        point, unsolved = Point(jnp.zeros_like(slopes), slopes), gap > tolerance.required
-        if by_pairs is not None:
-            point, unsolved = by_pairs.improved(point, gap, tolerance)
+    def solve(tolerance: InnerTolerance) -> Array:
         start = _ActiveSetLoop(
-            point=point,
+            point=Point(jnp.zeros_like(program.slopes), program.slopes),
             tableau=Tableau.of_slacks(constraints.rows),
             blocked=jnp.bool_(False),
             damping=jnp.full_like(gap, FIRST_DAMPING),
             iterations=jnp.int32(0),
-            running=unsolved,
+            running=gap > tolerance.required,
         )
         iteration = functools.partial(_iteration, problem, tolerance=tolerance)
         return loop(lambda state: state.running, iteration, start).point.shift
 
-    program = QuadraticProgram(matrix, slopes, *constraints)
-    return minimise_dense(program, tolerance, functools.partial(solve, slopes, gap))
-
-
-class _AsSum(NamedTuple):
-    """A single row as a plain sum, in variables that are multiplied by their coefficients."""
-
-    coefficients: Array  # 1 for a variable that is not in the row, which then has no room
-    matrix: Array
-    original: BoundsAndRows
-
-    @classmethod
-    def of(cls, problem: _Quadratic) -> "_AsSum":
-        (row,) = problem.constraints.rows
-        coefficients = jnp.where(row == 0, 1, row)
-        return cls(
-            coefficients, problem.matrix / coefficients / coefficients[:, None], problem.constraints
-        )
-
-    def improved(self, start: Point, gap: Array, tolerance: InnerTolerance) -> tuple[Point, Array]:
-        """The point after pairwise steps from a shift of zero, and whether more is to be done."""
-        (row,), original = self.original.rows, self.original
-        ends = -original.below * row, original.above * row
-        below, above = -jnp.minimum(*ends), jnp.maximum(*ends)
-        slopes = start.slopes / self.coefficients
-        lowest, minus_highest = fused_reduce(
-            minima=(jnp.where(above > 0, slopes, jnp.inf), jnp.where(below > 0, -slopes, jnp.inf))
-        )
-        # The gap falls about in proportion to the largest difference between two slopes.
-        wanted = tolerance.scaled(safe_divide(jnp.maximum(-minus_highest - lowest, 0), gap))
-        budget = jnp.int32(STEPS_PER_VARIABLE * len(row))
-        (shift, slopes), left = pairwise_steps(
-            self.matrix, (below, above), Point(start.shift, slopes), wanted, budget
-        )
-        unscaled = jnp.where(shift == ends[1], original.above, shift / self.coefficients)
-        unscaled = jnp.where(shift == 0, 0, jnp.where(shift == ends[0], -original.below, unscaled))
-        # The steps subtract a constant from all slopes, which is wrong for those outside the row.
-        is_outside = row == 0
-        outside = start.slopes + dot(self.matrix, shift)
-        point = Point(unscaled, jnp.where(is_outside, outside, slopes * self.coefficients))
-        return point, ~(left <= wanted.required) | jnp.any(is_outside)
+    return solve
 
 
 def _iteration(
@@ -231,6 +185,5 @@ def _newton_step(problem: _Quadratic, state: _ActiveSetLoop) -> _ActiveSetLoop:
             slopes + jnp.where(descends, size * hvp, 0),
         ),
         blocked=descends & (limit <= size),
-        # The factorisation gives NaN if the ridge was too small.
-        damping=jnp.where(jnp.isnan(decrease_rate), 100 * state.damping, state.damping),
+        damping=raised_damping(state.damping, solution),
     )

@@ -1,7 +1,4 @@
-"""Match a flat spiral with one in space, by the distances within each: Gromov-Wasserstein.
-
-The oracle of `Transport` is fastest with POT installed: `pip install ".[transport]"`.
-"""
+"""Match a flat spiral with one in space, by the distances within each: Gromov-Wasserstein."""
 
 import jax.numpy as jnp
 import numpy as np

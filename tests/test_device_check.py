@@ -60,7 +60,7 @@ def test_what_needs_a_missing_library_is_named_and_skipped(tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    for name in ("few-rows", "transport"):
-        assert f"{name}, float32: skipped, as highspy is not installed" in done.stdout
+    for name, library in (("few-rows", "highspy"), ("transport", "ot")):
+        assert f"{name}, float32: skipped, as {library} is not installed" in done.stdout
     (line,) = (line for line in done.stdout.splitlines() if line.startswith("| rows-layer"))
     assert line.count(" ms |") == 2 and "qpax: skipped, as qpax is not installed" in line

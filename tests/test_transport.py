@@ -1,7 +1,6 @@
 """`Transport`, and the projection that it shares with `Birkhoff`."""
 
 import functools
-import sys
 
 import cvxpy as cp
 import jax
@@ -168,21 +167,12 @@ def test_both_sets_offer_a_scaled_projector_with_exact_zeros(domain):
 # The oracle
 
 
-@pytest.fixture(params=["POT", "HiGHS"])
-def oracle(request, monkeypatch):
-    """`lmo` by one solver alone."""
-    if request.param == "POT":
-        pytest.importorskip("ot")
-        monkeypatch.setattr(transport_plan, "_by_highs", None)
-    else:
-        monkeypatch.setitem(sys.modules, "ot", None)
-    transport_plan.network_simplex.cache_clear()
-    yield lambda costs, a, b: np.asarray(fw.Transport(a, b).lmo(costs))
-    transport_plan.network_simplex.cache_clear()
+def oracle(costs, a, b):
+    return np.asarray(fw.Transport(a, b).lmo(costs))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_the_oracle_at_any_scale(oracle):
+def test_the_oracle_at_any_scale():
     rng = np.random.default_rng(5)
     (a, b), costs = with_zeros(*marginals(rng)), rng.standard_normal(SHAPE)
     plan = oracle(costs, a, b)
@@ -195,7 +185,7 @@ def test_the_oracle_at_any_scale(oracle):
     assert np.isnan(oracle(np.where(plan > 0, np.nan, costs), a, b)).all()
 
 
-def test_huge_costs_of_forbidden_routes_do_not_hide_the_others(oracle):
+def test_huge_costs_of_forbidden_routes_do_not_hide_the_others():
     rng = np.random.default_rng(6)
     (a, b), costs, allowed = marginals(rng), rng.random(SHAPE), rng.random(SHAPE) < 0.8
     plan = oracle(np.where(allowed, costs, 1e18), a, b)
@@ -203,7 +193,7 @@ def test_huge_costs_of_forbidden_routes_do_not_hide_the_others(oracle):
     assert np.vdot(plan, costs) == pytest.approx(least_cost(costs, a, b, allowed), abs=1e-12)
 
 
-def test_the_oracle_meets_tiny_marginals(oracle):
+def test_the_oracle_meets_tiny_marginals():
     rng = np.random.default_rng(7)
     for decades in (6, 12, 30):
         a, b = marginals(rng, decades)

@@ -51,8 +51,8 @@ class Transport(ArraySet):
     """{X ≥ 0 : X.sum(1) = row_sums, X.sum(0) = column_sums}, the couplings of two marginals.
 
     x is an m × n matrix, or one flattened row by row. The two totals may differ by rounding, and
-    `column_sums` is then rescaled to the total of `row_sums`, also in derivatives. The oracle runs
-    on the host: POT's network simplex if that is installed, or else HiGHS, which is slower.
+    `column_sums` is then rescaled to the total of `row_sums`, also in derivatives. The oracle is
+    POT's network simplex, which runs on the host.
 
     >>> fw.Transport([3, 1], [2, 2]).lmo([[0, 1], [1, 0]]).tolist()
     [[2.0, 1.0], [0.0, 1.0]]

@@ -10,7 +10,6 @@ from scipy import linalg, optimize, sparse
 
 from fwjax.sets.algorithms.highs_model import HighsModel, Result
 
-OPTIMAL = 0  # the status of a successful `linprog`
 TIGHTEST = 1e-10  # the least tolerance that HiGHS accepts
 # That tolerance is absolute, so larger costs are resolved more finely, but HiGHS fails on them more
 # often. The second scale is tried only where the first has left more error than rounding does.
@@ -121,15 +120,15 @@ class Program:
         """A point within the bounds whose violations of the rows have the least sum, or NaN."""
         count, size = self.A.shape
         excess = sparse.eye_array(count, format="csr")
-        result = optimize.linprog(
-            np.concatenate([np.zeros(size), self.row_scales / self.row_scales.max()]),
-            sparse.block_array([[self.A, -excess], [-self.A[self.equal], -excess[self.equal]]]),
-            np.concatenate([self.b, -self.b[self.equal]]),
-            bounds=np.vstack([np.c_[self.lower, self.upper], np.tile([0, np.inf], (count, 1))]),
-            method="highs-ds",
-            options={"primal_feasibility_tolerance": TIGHTEST},
-        )
-        return result.x[:size] * self.unit if result.status == OPTIMAL else np.full(size, np.nan)
+        rows = sparse.block_array([[self.A, -excess], [-self.A[self.equal], -excess[self.equal]]])
+        totals = np.concatenate([self.b, -self.b[self.equal]])
+        # The variables are x and each row's excess, which costs what it is in the given units.
+        lower = np.concatenate([self.lower, np.zeros(count)])
+        upper = np.concatenate([self.upper, np.full(count, np.inf)])
+        costs = np.concatenate([np.zeros(size), self.row_scales / self.row_scales.max()])
+        model = HighsModel(rows, (np.full_like(totals, -np.inf), totals), (lower, upper))
+        result = model.minimise(costs, primal_feasibility_tolerance=TIGHTEST)
+        return result.x[:size] * self.unit if result.is_optimal else np.full(size, np.nan)
 
     def interior_point(self) -> np.ndarray:
         """A point at which every inequality that can be strict is so; NaN on failure.
@@ -151,16 +150,14 @@ class Program:
         # Each slack is measured against its range, so that none is lost in the rounding of x.
         ranges = np.clip(abs(G) @ (self.widths / self.unit), 1e-6, 1e6)
         # The variables are t·(x − feasible_point), the counted slacks, and t.
-        result = optimize.linprog(
-            np.concatenate([np.zeros(size), -np.ones(count), [0]]),
-            sparse.hstack([G, sparse.diags_array(ranges), sparse.csr_array(-slack[:, None])]),
-            np.zeros(count),
-            sparse.hstack([equalities, sparse.csr_array((equalities.shape[0], count + 1))]),
-            np.zeros(equalities.shape[0]),
-            bounds=[(None, None)] * size + [(0, 1)] * count + [(1, None)],
-            method="highs-ds",
-        )
-        if result.status != OPTIMAL:
+        lower = np.concatenate([np.full(size, -np.inf), np.zeros(count), [1]])
+        upper = np.concatenate([np.full(size, np.inf), np.ones(count), [np.inf]])
+        costs = np.concatenate([np.zeros(size), -np.ones(count), [0]])
+        inequalities = [G, sparse.diags_array(ranges), sparse.csr_array(-slack[:, None])]
+        rows = sparse.block_array([inequalities, [equalities, None, None]])
+        low = np.concatenate([np.full(count, -np.inf), np.zeros(equalities.shape[0])])
+        result = HighsModel(rows, (low, np.zeros_like(low)), (lower, upper)).minimise(costs)
+        if not result.is_optimal:
             return np.full(size, np.nan)
         x = self.feasible_point + result.x[:size] / result.x[-1]
         return np.clip(x, self.lower, self.upper) * self.unit

@@ -22,11 +22,12 @@ class HighsModel:
 
     def __init__(
         self,
-        rows: sparse.csr_array,
+        rows: sparse.sparray,
         row_bounds: tuple[np.ndarray, np.ndarray],
         bounds: tuple[np.ndarray, np.ndarray],
     ) -> None:
-        self._rows, self._row_bounds, self._bounds = rows, row_bounds, bounds
+        self._rows = sparse.csr_array(rows)
+        self._row_bounds, self._bounds = row_bounds, bounds
 
     def minimise(
         self, costs: np.ndarray, start: np.ndarray | None = None, **options: Any

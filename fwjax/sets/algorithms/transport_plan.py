@@ -1,23 +1,18 @@
 """The cheapest transport plan, in NumPy and float64.
 
 POT's network simplex finds it (Bonneel, van de Panne, Paris and Heidrich, "Displacement
-Interpolation Using Lagrangian Mass Transport"), or HiGHS where POT is not installed. The tolerances
-of both are absolute, so they see costs in [0, 1] and a total mass of 1.
+Interpolation Using Lagrangian Mass Transport"). Its tolerances are absolute, so it sees costs in
+[0, 1] and a total mass of 1.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from fwjax.sets.algorithms.bipartite import reduced_costs
-from fwjax.sets.algorithms.highs import TIGHTEST
-from fwjax.sets.algorithms.highs_model import HighsModel
 
 OPTIMAL = 1  # the result code of a successful `ot.emd`
 MAX_PIVOTS = 2**31 - 1  # POT's own limit ends large problems early, at a plan that is not optimal
-HIGHS_SCALE = 2.0**12  # of costs and masses, so that HiGHS's tolerance is near their rounding
 MAX_SOLVES = 4  # each on a narrower range of costs
 NEGLIGIBLE = 1e-13  # the relative error of a marginal that needs no repair
 
@@ -27,13 +22,10 @@ class _Plan(NamedTuple):
     row_prices: np.ndarray
 
 
-@functools.cache
 def network_simplex() -> Any:
-    """POT's solver, or None if it is not installed. The import takes a second or so."""
-    try:
-        from ot import emd
-    except ImportError:
-        return None
+    """POT's solver. It is imported on first use, which takes a second or so."""
+    from ot import emd
+
     return emd
 
 
@@ -66,7 +58,7 @@ def _solve(costs: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray,
     ceiling = costs.max() or 1.0
     for _ in range(MAX_SOLVES):
         scaled = np.minimum(costs, ceiling) / ceiling
-        if (plan := _by_network_simplex(scaled, a, b) or _by_highs(scaled, a, b)) is None:
+        if (plan := _by_network_simplex(scaled, a, b)) is None:
             return None
         reduced = costs - ceiling * plan.row_prices[:, None]
         reduced -= reduced.min(0)
@@ -84,36 +76,12 @@ def _solve(costs: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray,
 
 
 def _by_network_simplex(costs: np.ndarray, a: np.ndarray, b: np.ndarray) -> _Plan | None:
-    if (emd := network_simplex()) is None:
-        return None
+    emd = network_simplex()
     try:
         flows, log = emd(a, b, np.ascontiguousarray(costs), numItermax=MAX_PIVOTS, log=True)
     except UserWarning:  # POT reports a failure by a warning, which a filter may have raised
         return None
     return _Plan(flows, log["u"]) if log["result_code"] == OPTIMAL else None
-
-
-def _by_highs(costs: np.ndarray, a: np.ndarray, b: np.ndarray) -> _Plan | None:
-    m, n = costs.shape
-    of_rows = sparse.kron(sparse.eye_array(m), np.ones((1, n)))
-    of_columns = sparse.kron(np.ones((1, m)), sparse.eye_array(n))
-    low, high = (HIGHS_SCALE * np.concatenate([a, b]) for _ in range(2))
-    # The other sums imply the largest column's, and could contradict it by rounding.
-    low[m + b.argmax()], high[m + b.argmax()] = -np.inf, np.inf
-    model = HighsModel(
-        sparse.csr_array(sparse.vstack([of_rows, of_columns])),
-        (low, high),
-        (np.zeros(m * n), np.full(m * n, np.inf)),
-    )
-    result = model.minimise(
-        HIGHS_SCALE * costs.ravel(),
-        presolve="off",
-        primal_feasibility_tolerance=TIGHTEST,
-        dual_feasibility_tolerance=TIGHTEST,
-    )
-    if not result.is_optimal:
-        return None
-    return _Plan(result.x.reshape(m, n) / HIGHS_SCALE, -result.multipliers[:m] / HIGHS_SCALE)
 
 
 def _repaired(flows: np.ndarray, reduced: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:

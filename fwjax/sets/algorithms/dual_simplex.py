@@ -2,9 +2,8 @@
 
 With finite bounds every basis gives multipliers for the rows, and so a bound on the optimum. The
 dual simplex method improves that bound until the basic variables lie within their own bounds. One
-iteration may send any number of variables to their other bound, so a single row takes a single
-iteration. See Koberstein, "The Dual Simplex Method, Techniques for a Fast and Stable
-Implementation".
+iteration may send any number of variables to their other bound. See Koberstein, "The Dual Simplex
+Method, Techniques for a Fast and Stable Implementation". A single row needs only a quantile.
 """
 
 from typing import NamedTuple
@@ -14,13 +13,25 @@ from jax import Array, lax
 
 from fwjax._support.bracketing import weighted_quantile
 from fwjax._support.control import loop, select, when
-from fwjax._support.numerics import argmin, dot, epsilon, first_true, pseudo_random, safe_divide
+from fwjax._support.numerics import (
+    argmin,
+    dot,
+    epsilon,
+    first_true,
+    fused_reduce,
+    pseudo_random,
+    safe_divide,
+)
+from fwjax.sets.algorithms.one_row import Knapsack
 from fwjax.sets.algorithms.tableau import Tableau
 
 # The limit on the iterations for each row, and each doubling of the variables. One to three a row
 # are usual. But near an optimum inside the bounds, thousands of reduced costs may nearly tie.
 ITERATIONS_PER_ROW = 8
 TOLERATED = 64  # a row that is missed by more than so many rounding errors proves the set empty
+SUM_ERROR = 4  # the rounding error of a sum, in epsilons of its terms' total size
+
+Bounds = tuple[Array, Array]
 
 
 class LinearSolution(NamedTuple):
@@ -48,28 +59,76 @@ def minimise_linear(
     costs: Array,
     rows: Array,
     totals: Array,
-    bounds: tuple[Array, Array],
+    bounds: Bounds,
     rounding: Array,
     tableau: Tableau | None = None,
 ) -> LinearSolution:
     """Minimise ⟨costs, w⟩ subject to rows @ w = totals and the `bounds`.
 
     The last columns of `rows` are those of the identity, and `rounding` is the error of each total.
-    A variable without bounds must be basic in the `tableau` to start from.
+    A variable without bounds needs several rows, and must be basic in the `tableau` to start from.
     """
     lower, upper = bounds
     if not len(rows):
         point = jnp.where(costs < 0, upper, jnp.where(costs > 0, lower, jnp.clip(0, lower, upper)))
         return LinearSolution(point, totals, costs, jnp.bool_(False))
+    if len(rows) == 1:
+        return _by_quantile(costs, rows[0], totals[0], bounds, rounding[0])
+    tableau = Tableau.of_slacks(rows) if tableau is None else tableau
+    return _by_dual_simplex(costs, rows, totals, bounds, rounding, tableau)
 
-    # Among many costs of zero the method could wander for long. So they become tiny and distinct,
-    # and favour the bound that is nearer to 0.
+
+def _without_zeros(costs: Array, bounds: Bounds) -> Array:
+    """Costs of zero become tiny and distinct, and favour the bound that is nearer to 0.
+
+    Among many of them the simplex method could wander for long, and a vertex be needlessly far.
+    """
+    lower, upper = bounds
     least = jnp.min(jnp.where(costs != 0, abs(costs), jnp.inf))
-    tiny = jnp.where(least < jnp.inf, epsilon(costs) * least, 1) * jnp.where(
-        abs(upper) < abs(lower), -1, 1
-    )
-    distinct = jnp.where(costs == 0, tiny * (1 + pseudo_random(costs.size, costs.dtype)), costs)
+    size = jnp.where(least < jnp.inf, epsilon(costs) * least, 1)
+    tiny = jnp.where(abs(upper) < abs(lower), -size, size)
+    return jnp.where(costs == 0, tiny * (1 + pseudo_random(costs.size, costs.dtype)), costs)
 
+
+def _by_quantile(
+    costs: Array, row: Array, total: Array, bounds: Bounds, rounding: Array
+) -> LinearSolution:
+    lower, upper = bounds
+    distinct = _without_zeros(costs, bounds)
+    # A variable outside the row follows its cost alone, as if its coefficient were +0.
+    prices = jnp.where(row == 0, jnp.where(distinct < 0, -jnp.inf, jnp.inf), distinct / row)
+    prices = jnp.where(jnp.isnan(prices), jnp.inf, prices)  # without an order the search is slow
+    # Every comparison must see the very same prices, which XLA might otherwise compute twice.
+    prices = lax.optimization_barrier(prices)
+    emptiest = jnp.where(row < 0, upper, lower)
+    fullest = jnp.where(row < 0, lower, upper)
+    knapsack = Knapsack(prices, row * emptiest, row * fullest, total)
+
+    marginal = knapsack.marginal()
+    is_marginal = knapsack.indices == marginal
+    is_cheaper, is_dearer = knapsack.sides(marginal)
+    remainder = total - jnp.sum(knapsack.terms(marginal))
+    at_bounds = jnp.where(is_cheaper, fullest, emptiest)
+    point = jnp.where(is_marginal, jnp.clip(remainder / row[marginal], lower, upper), at_bounds)
+
+    multiplier = costs[marginal] / row[marginal]
+    # Rounding must leave no slope at the marginal price, as a loose bound would magnify it.
+    is_tied = is_marginal | ((prices == multiplier) & (row != 0))
+    reduced = jnp.where(is_tied, 0 * costs, costs - multiplier * row)
+
+    excess = knapsack.excess(marginal, remainder)
+    helps = knapsack.can_move & jnp.where(excess > 0, is_dearer, is_cheaper)
+    helpers, size = fused_reduce(sums=(helps, abs(row * point)))
+    error = rounding + SUM_ERROR * epsilon(point) * size
+    is_empty = (helpers == 0) & (abs(excess) > TOLERATED * error)
+    return LinearSolution(point, multiplier[None], reduced, is_empty)
+
+
+def _by_dual_simplex(
+    costs: Array, rows: Array, totals: Array, bounds: Bounds, rounding: Array, tableau: Tableau
+) -> LinearSolution:
+    lower, upper = bounds
+    distinct = _without_zeros(costs, bounds)
     max_iterations = ITERATIONS_PER_ROW * (len(rows) + 2) * len(costs).bit_length()
 
     def iteration(last: _Loop) -> _Loop:
@@ -77,7 +136,8 @@ def minimise_linear(
         point = jnp.where(tableau.is_basic, 0, jnp.where(at_upper, upper, lower))
         terms = tableau.entries * point
         basic = dot(tableau.inverse, totals) - jnp.sum(terms, axis=1)
-        error = dot(abs(tableau.inverse), rounding) + 4 * epsilon(point) * jnp.sum(abs(terms), 1)
+        error = dot(abs(tableau.inverse), rounding)
+        error += SUM_ERROR * epsilon(point) * jnp.sum(abs(terms), axis=1)
         excess = basic - jnp.clip(basic, tableau.of_basis(lower), tableau.of_basis(upper))
         is_missed = (abs(excess) > error) & ~last.tolerated
         # This is the steepest edge of the dual.
@@ -99,7 +159,6 @@ def minimise_linear(
             running=running & ~is_empty,
         )
 
-    tableau = Tableau.of_slacks(rows) if tableau is None else tableau
     first = _Vertex(tableau, tableau.reduced(distinct) < 0)
     none = jnp.zeros_like(totals, bool)
     start = _Loop(first, jnp.zeros_like(costs), none, none[0], jnp.int32(0), ~none[0])

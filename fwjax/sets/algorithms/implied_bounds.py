@@ -10,14 +10,12 @@ from jax import Array
 
 from fwjax._support.control import loop, repeat, when
 from fwjax._support.numerics import dot, epsilon, finite_or_zero
-from fwjax.sets.algorithms.dual_simplex import minimise_linear
+from fwjax.sets.algorithms.dual_simplex import Bounds, minimise_linear
 from fwjax.sets.algorithms.tableau import Tableau, with_best_basis
 
 ROUNDS = 2  # of propagation: from the rows to the variables, and from those to the slacks
 GROWTH = 1e3  # of the trial bound on the one-sided variables
 MAX_TRIALS = 5
-
-Bounds = tuple[Array, Array]
 
 
 def implied_bounds(rows: Array, totals: Array, bounds: Bounds) -> Bounds:

@@ -13,8 +13,7 @@ from jax import Array
 
 from fwjax._support.control import loop
 from fwjax._support.numerics import epsilon, fused_reduce, power_of_two, safe_divide
-
-MAX_ITERATIONS = 100
+from fwjax.sets.algorithms.p_norm import MAX_ITERATIONS
 
 
 class Shrinkage(NamedTuple):

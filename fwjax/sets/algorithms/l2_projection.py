@@ -1,7 +1,4 @@
-"""Projection on the ℓ2 ball in a diagonal metric, accurate to the last digit of each entry.
-
-`project_lp` gives the same point, but by way of logarithms, which cost a digit and much time.
-"""
+"""Projection on the ℓ2 ball in a diagonal metric, accurate to the last digit of each entry."""
 
 from typing import NamedTuple
 
@@ -11,9 +8,7 @@ from jax import Array
 
 from fwjax._support.control import loop
 from fwjax._support.numerics import norm, normalised, safe_divide
-from fwjax.sets.algorithms.p_norm import project_lp
-
-MAX_ITERATIONS = 100
+from fwjax.sets.algorithms.p_norm import MAX_ITERATIONS, project_lp
 
 
 class _Search(NamedTuple):

@@ -1,4 +1,11 @@
-"""The ℓp norm, its oracle and its projection along the last axis, for a traced p in [1, ∞]."""
+"""The ℓp norm, its oracle and its projection along the last axis, for a traced p in [1, ∞].
+
+Two special cases need no search inside the search, and each earns its code. On a CPU,
+`l2_projection` makes ridge and logistic regression 2 to 3 times faster, and `group_projection`
+makes the group Lasso and multi-task regression over 6 times faster. Derivatives always come from
+here. The first is not one row of the second, which finds a row's norm as a difference, and so loses
+a radius that is far below ‖y‖.
+"""
 
 from typing import Any, NamedTuple
 

@@ -13,7 +13,7 @@ import fwjax as fw
 from benchmarks.turns import count
 from fwjax._support.bracketing import ranked, weighted_quantile
 from fwjax._support.decompositions import svd
-from fwjax.objectives.matrices import as_matrix
+from fwjax.objectives.matrix_input import as_matrix
 
 
 @pytest.mark.usefixtures("both_paths")

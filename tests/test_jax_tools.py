@@ -82,9 +82,9 @@ def test_without_xla_metadata(monkeypatch):
 def test_without_jax_sparse(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.sparse", None)
     monkeypatch.delattr(jax.experimental, "sparse", raising=False)
-    matrices = imported_again(fw.objectives.matrices)
+    reader = imported_again(fw.objectives.matrix_input)
     for matrix in (np.diag(THETA), scipy.sparse.diags_array(THETA)):
-        operator = matrices.as_operator(matrices.as_matrix("A", matrix))
+        operator = reader.as_operator(reader.as_matrix("A", matrix))
         assert_allclose(operator.times(jnp.ones(3)), THETA)
 
 

@@ -16,7 +16,7 @@ from fwjax._support.line_minimum import by_secants, step_resolution
 from fwjax._support.module import Module, Number, PyTree, cast, non_negative
 from fwjax._support.numerics import dot
 from fwjax._support.precision import NARROW, WIDE, remainder_in_float32
-from fwjax.objectives.matrices import remainder_of_data
+from fwjax.objectives.matrix_input import remainder_of_data
 from fwjax.objectives.models import Model
 
 

@@ -17,7 +17,8 @@ from fwjax._support.module import Condition, Number, cast, require, static
 from fwjax.objectives.base import BuiltIn
 from fwjax.objectives.composed import Linear
 from fwjax.objectives.losses import LogisticLoss, PowerOfResidual, RowLoss, SquaredLoss, UserLoss
-from fwjax.objectives.matrices import Sampling, as_matrix
+from fwjax.objectives.matrices import Sampling
+from fwjax.objectives.matrix_input import as_matrix
 from fwjax.objectives.models import Model
 from fwjax.objectives.quadratic import QuadraticForm
 from fwjax.objectives.regression import OnMatrix, Regression, per_row

@@ -17,7 +17,8 @@ from fwjax.objectives.base import BuiltIn
 from fwjax.objectives.composed import Linear
 from fwjax.objectives.intercept import WithIntercept
 from fwjax.objectives.losses import RowLoss
-from fwjax.objectives.matrices import Dense, EachOutput, Matrix, Sparse, as_operator
+from fwjax.objectives.matrices import Dense, EachOutput, Matrix, Sparse
+from fwjax.objectives.matrix_input import as_operator
 from fwjax.objectives.models import Model
 
 _SEVERAL_OUTPUTS = (

@@ -25,6 +25,8 @@ from fwjax.sets.array_set import ArraySet, joined
 from fwjax.sets.base import Set
 from fwjax.sets.projector import Groups, Projector
 
+WHOLE_STEPS = 20  # Newton's method can cycle around a kink, so any later steps are halved
+
 
 class _NormSearch(NamedTuple):
     norms: Array
@@ -110,8 +112,7 @@ class GroupBall(ArraySet):
 
         def advance(search: _NormSearch) -> _NormSearch:
             step = self._newton(search.norms, y) - search.norms
-            # Newton's method can cycle around a kink, so late steps are halved.
-            norms = search.norms + jnp.where(search.iteration < 20, step, step / 2)
+            norms = search.norms + jnp.where(search.iteration < WHOLE_STEPS, step, step / 2)
             return _NormSearch(norms, jnp.max(abs(step)), search.iteration + 1)
 
         start = limit * jnp.minimum(safe_divide(self.radius, self._norm(y)), 1)

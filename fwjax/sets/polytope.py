@@ -32,6 +32,8 @@ from fwjax.sets.polyhedron import Part, Polyhedron
 from fwjax.sets.standard_form import StandardForm
 from fwjax.sets.variable_bounds import as_bounds
 
+ROUNDED_DATA = 1e-5  # rows that are missed by this share of their totals may have been rounded
+
 _CAUSES = {
     Verdict.EMPTY: "the polytope is empty: no x meets A_ub, b_ub, A_eq, b_eq and bounds together",
     Verdict.UNBOUNDED: "the polytope is unbounded: give finite bounds, or add constraints",
@@ -59,7 +61,7 @@ def _refuse_if_empty(constraints: Constraints) -> None:
     message, violation = _CAUSES[Verdict.EMPTY], least_violation(constraints)
     if violation > 0:
         message += f". The rows are missed by {violation:.2g} in all"
-    if 0 < violation <= 1e-5 * abs(constraints.b).sum():
+    if 0 < violation <= ROUNDED_DATA * abs(constraints.b).sum():
         message += (
             f", which looks like rounding: make totals that should agree do so in "
             f"{constraints.b.dtype}, or drop a row that the others imply"

@@ -23,6 +23,9 @@ from fwjax.sets.numbering import Numbering
 from fwjax.sets.polyhedron import Polyhedron
 from fwjax.sets.projector import ProductProjector, Projector
 
+MAX_PADDING = 8  # the factor by which padding may multiply the memory of the weights
+SMALL_TABLE = 2**14  # so many weights take too little memory for their padding to matter
+
 
 def as_set(domain: PyTree) -> Set:
     """`domain` if it is a set, else the product of the sets in this pytree."""
@@ -161,7 +164,7 @@ class Product(Set):
         stacked = ProductNumbering(parts, self._sizes(like))
         useful = sum(math.prod(part.shape) for part in parts)
         # Blocks are padded to one length. Where that would waste much memory, store atoms instead.
-        if math.prod(stacked.shape) > max(8 * useful, 2**14):
+        if math.prod(stacked.shape) > max(MAX_PADDING * useful, SMALL_TABLE):
             return None
         # If x is stored, every factor must be able to recover its weights from it.
         if stacked.stores_point and not all(part.decomposes for part in parts):

@@ -27,6 +27,7 @@ Matrix = Array | SparseMatrix
 SMALL_SIDE = 48  # up to here every oracle call decomposes a dense direction in full
 DENSE_SIDE = 4096  # up to here a certificate comes from a dense decomposition
 DENSE_ENTRIES = 2**25  # the largest dense copy of a sparse direction that a certificate makes
+DENSE_GAIN = 150  # a dense product does so many terms in the time that a sparse one does one
 
 
 def _as_matrix(direction: Any) -> Matrix:
@@ -65,8 +66,7 @@ def _top(
     def as_dense() -> Array:
         if not isinstance(matrix, SparseMatrix):
             return from_dense(matrix)
-        # A dense product does about 150 terms in the time that a sparse one does one.
-        if matrix.shape[0] * matrix.shape[1] <= min(DENSE_ENTRIES, 150 * matrix.values.size):
+        if matrix.shape[0] * matrix.shape[1] <= min(DENSE_ENTRIES, DENSE_GAIN * matrix.values.size):
             return from_dense(matrix.dense())
         return lax.map(operator, jnp.eye(side, dtype=hint.dtype))
 

@@ -22,7 +22,7 @@ from fwjax._support.numerics import (
 from fwjax.sets.algorithms.dual_simplex import LinearSolution, minimise_linear
 from fwjax.sets.polyhedron import Polyhedron
 
-MAX_CENTRE_ROUNDS = 64
+MAX_CENTRE_ROUNDS = 64  # logits grow without end for a variable that the rows hold at its bound
 
 
 class Position(NamedTuple):

@@ -14,6 +14,9 @@ TIGHTEST = 1e-10  # the least tolerance that HiGHS accepts
 # That tolerance is absolute, so larger costs are resolved more finely, but HiGHS fails on them more
 # often. The second scale is tried only where the first has left more error than rounding does.
 COST_SCALES = 2.0**10, 2.0**24
+# Scaling leaves no entry far above this. Larger ones would drown HiGHS's tolerance in rounding.
+MAX_ENTRY = 1e6
+KEPT_PROGRAMS = 64  # building one solves a linear program, but each holds a copy of its rows
 
 
 class Verdict(enum.IntEnum):
@@ -62,7 +65,7 @@ class Program:
         # HiGHS drops entries below 1e-9, so centre each row's range of magnitudes on 1.
         largest = abs(A).max(1, initial=0)
         least = np.where(A != 0, abs(A), largest[:, None]).min(1, initial=np.inf)
-        rows = _power_of_two(np.maximum(np.sqrt(largest) * np.sqrt(least), 1e-6 * largest))
+        rows = _power_of_two(np.maximum(np.sqrt(largest) * np.sqrt(least), largest / MAX_ENTRY))
         A, b, self.row_scales = A / rows[:, None], b / rows, rows
         sizes = abs(np.concatenate([b[largest > 0], lower, upper]))
         sizes = sizes[(sizes > 0) & (sizes < np.inf)]
@@ -148,7 +151,7 @@ class Program:
         count, equalities = len(h), self.A[self.equal]
         slack = np.maximum(h - G @ self.feasible_point, 0)
         # Each slack is measured against its range, so that none is lost in the rounding of x.
-        ranges = np.clip(abs(G) @ (self.widths / self.unit), 1e-6, 1e6)
+        ranges = np.clip(abs(G) @ (self.widths / self.unit), 1 / MAX_ENTRY, MAX_ENTRY)
         # The variables are t·(x − feasible_point), the counted slacks, and t.
         lower = np.concatenate([np.full(size, -np.inf), np.zeros(count), [1]])
         upper = np.concatenate([np.full(size, np.inf), np.ones(count), [np.inf]])
@@ -290,7 +293,7 @@ def least_violation(given: Constraints) -> float:
     return float(np.where(given.equal, abs(excess), np.maximum(excess, 0)).sum())
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
 def _slot(digest: bytes) -> list[Program]:
     """A list, at first empty, in which `program` keeps the program with this digest."""
     return []

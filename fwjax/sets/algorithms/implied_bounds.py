@@ -15,7 +15,7 @@ from fwjax.sets.algorithms.tableau import Tableau, with_best_basis
 
 ROUNDS = 2  # of propagation: from the rows to the variables, and from those to the slacks
 GROWTH = 1e3  # of the trial bound on the one-sided variables
-MAX_TRIALS = 5
+MAX_TRIALS = 5  # a set that reaches every trial bound counts as unbounded
 
 
 def implied_bounds(rows: Array, totals: Array, bounds: Bounds) -> Bounds:

@@ -23,6 +23,10 @@ STRIDE = 4  # products between two checks of the residual
 MAX_CHECKS = 64
 LONG_RUN = 400  # products in the run that bounds the top value
 FAILURE = 1e-6  # the share of random starts for which that bound may be wrong
+NUDGE = 0.1  # the random part of a start, in case the hint has no part along the top vector
+GAP_PARTS = 10  # a residual that goes so many times into the Frank-Wolfe gap hardly changes a step
+WARM_TOLERANCE = 1e-2  # the largest relative residual of a search from a hint
+COLD_TOLERANCE = 1e-4  # and where there is no hint, so that no gap says what is enough
 
 
 class Lanczos(NamedTuple):
@@ -95,8 +99,8 @@ def estimate_top(operator: Operator, hint: Array, known: Array, wanted: Any) -> 
     """
     size, eps = len(hint), epsilon(hint)
     capacity = min(BASIS, size)
-    start = normalised(hint) + 0.1 * normalised(pseudo_random(size, hint.dtype) - 0.5)
-    max_tolerance = jnp.where(jnp.any(hint != 0), 1e-2, 1e-4)
+    start = normalised(hint) + NUDGE * normalised(pseudo_random(size, hint.dtype) - 0.5)
+    max_tolerance = jnp.where(jnp.any(hint != 0), WARM_TOLERANCE, COLD_TOLERANCE)
 
     def improve(estimate: _Estimate) -> _Estimate:
         # A full basis restarts from its best vector.
@@ -104,7 +108,7 @@ def estimate_top(operator: Operator, hint: Array, known: Array, wanted: Any) -> 
         run = select(full, _begin(estimate.vector, capacity), estimate.run)
         run = _extend(operator, run, STRIDE)
         values, vector, residual = _ritz(run)
-        enough = jnp.minimum((values[-1] - known) / 10, max_tolerance * run.scale)
+        enough = jnp.minimum((values[-1] - known) / GAP_PARTS, max_tolerance * run.scale)
         running = (residual > jnp.maximum(enough, 2 * eps * run.scale)) & ~run.invariant
         return _Estimate(run, vector, values[-1], residual, running, estimate.checks + 1)
 

@@ -14,6 +14,7 @@ from fwjax.sets.algorithms.bipartite import reduced_costs
 OPTIMAL = 1  # the result code of a successful `ot.emd`
 MAX_PIVOTS = 2**31 - 1  # POT's own limit ends large problems early, at a plan that is not optimal
 MAX_SOLVES = 4  # each on a narrower range of costs
+MIN_NARROWING = 64  # a smaller gain in resolution is not worth another solve
 NEGLIGIBLE = 1e-13  # the relative error of a marginal that needs no repair
 
 
@@ -67,7 +68,7 @@ def _solve(costs: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray,
         # through one cannot pay if it exceeds all the used costs on that cycle together, so
         # lowering it to such a ceiling changes no optimum.
         lower = 2 * min(costs.shape) * costs[flows > NEGLIGIBLE * flows.max()].max()
-        if not 0 < lower < ceiling / 64:
+        if not 0 < lower < ceiling / MIN_NARROWING:
             break
         ceiling = lower
     # No reduced cost is negative, so weak duality bounds the error whatever the solver neglected.

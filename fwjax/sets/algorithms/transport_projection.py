@@ -26,7 +26,8 @@ from fwjax.sets.algorithms.bipartite import Laplacian, marginals_of, sides, spre
 TARGET = 4  # the relative error of a marginal at which the search ends, in epsilons
 INACTIVE_WEIGHT = 0.1  # see `_weights`
 # The whole Newton step is taken, or a line search ends, once the dual's slope is this much smaller.
-WHOLE_STEP_SLOPE, SEARCH_SLOPE = 0.75, 0.25
+WHOLE_STEP_SLOPE = 0.75
+SEARCH_SLOPE = 0.25
 MAX_TRIALS = 40  # of a line search
 MAX_DETOUR = 64  # see `_has_drifted`
 MAX_STALLS = 32  # steps that may be spent on marginals far below the largest

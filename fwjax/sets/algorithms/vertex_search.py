@@ -7,7 +7,8 @@ import numpy as np
 import scipy.linalg
 
 # A search that needs more calls of the oracle is probably on a curved face.
-CALLS_PER_VERTEX, MAX_CALLS = 100, 50_000
+CALLS_PER_VERTEX = 100
+MAX_CALLS = 50_000
 MAX_VERTICES = 2000
 
 

@@ -61,7 +61,7 @@ def capacity_for(
     elif cost is Cost.LOOK_UP:
         wanted = min(max(8 * root, MAX_SIZE // 4), MAX_SIZE)
     elif cost is Cost.SPARSE_PRODUCTS:  # gathering sparse columns is slow beside one product
-        wanted = max(count // 128, MAX_SIZE // 4)
+        return min(count, max(count // 128, MAX_SIZE // 4))
     else:  # a solution rarely has more than twice as many entries as the data has rows
         wanted = min(count // 3, 2 * rows)
     wanted = max(wanted, at_least)

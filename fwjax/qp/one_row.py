@@ -39,6 +39,12 @@ class FixedSum(NamedTuple):
     def room(self, shift: Array) -> tuple[Array, Array | float]:
         return self.below + shift, jnp.inf if self.above is None else self.above - shift
 
+    def room_of_pairs(self, shift: Array) -> tuple[Array, Array | None]:
+        """Bounds that hold the variables outside the sum at `shift`."""
+        if self.in_sum is None or self.above is None:
+            return self.below, self.above
+        return jnp.where(self.in_sum, self.below, -shift), jnp.where(self.in_sum, self.above, shift)
+
 
 class _ActiveSetLoop(NamedTuple):
     point: Point
@@ -69,13 +75,12 @@ def solver(program: QuadraticProgram, gap: Array) -> Callable[[InnerTolerance], 
 @sequential_vmap
 def minimise(problem: FixedSum, tolerance: InnerTolerance) -> Array:
     """A shift at which no two slopes differ by more than the tolerance, where that would help."""
-    size, room = len(problem.slopes), (problem.below, problem.above)
+    size = len(problem.slopes)
 
     def iteration(state: _ActiveSetLoop) -> _ActiveSetLoop:
         budget = jnp.where(state.blocked, 0, STEPS_PER_VARIABLE * size)
-        point, gap = pairwise_steps(
-            problem.matrix, room, problem.in_sum, state.point, tolerance, budget
-        )
+        room = problem.room_of_pairs(state.point.shift)
+        point, gap = pairwise_steps(problem.matrix, room, state.point, tolerance, budget)
         if problem.in_sum is not None:
             point, gap = rarely(
                 Rare.OTHER_SOLVER,

@@ -35,24 +35,21 @@ class _PairwiseLoop(NamedTuple):
 def pairwise_steps(
     matrix: Array,
     room: tuple[Array, Array | None],
-    in_sum: Array | None,
     start: Point,
     tolerance: InnerTolerance,
     budget: Array,
 ) -> tuple[Point, Array]:
     """Exact steps until no pair's slopes differ by more than the tolerance; and that difference.
 
-    `room` is how far each variable can fall and rise from a shift of zero. None is no limit. Only
-    the variables `in_sum` move, which are all if that is None.
+    `room` is how far each variable can fall and rise from a shift of zero. None is no limit.
     """
     steps = one_kernel(_steps) if len(matrix) >= 32 else _steps
-    return steps(matrix, room, in_sum, start, tolerance, budget)
+    return steps(matrix, room, start, tolerance, budget)
 
 
 def _steps(
     matrix: Array,
     room: tuple[Array, Array | None],
-    in_sum: Array | None,
     start: Point,
     tolerance: InnerTolerance,
     budget: Array,
@@ -60,14 +57,12 @@ def _steps(
     (below, above), indices = room, jnp.arange(len(matrix), dtype=jnp.uint32)
 
     def state_at(point: Point, steps: Array, expected_gap: Array) -> _PairwiseLoop:
-        can_fall = below + point.shift > 0
         can_rise = None if above is None else point.shift < above
-        if can_rise is not None and in_sum is not None:
-            can_fall, can_rise = can_fall & in_sum, can_rise & in_sum
-        toward, away, support = _best_pair(point.slopes, can_fall, can_rise)
+        toward, away, support = _best_pair(point.slopes, below + point.shift > 0, can_rise)
         gap, support = point.slopes[away] - point.slopes[toward], support.astype(below.dtype)
-        if can_rise is not None:  # all variables may be at their caps, or all at their floors
-            gap = jnp.where(can_rise[toward] & can_fall[away], gap, 0)
+        if above is not None:  # all variables may be at their caps, or all at their floors
+            is_pair = (point.shift[toward] < above[toward]) & (point.shift[away] > -below[away])
+            gap = jnp.where(is_pair, gap, 0)
         # Where the variables are little correlated, two steps for each free one gain a digit.
         rate, occupancy = support / (support + 1), support / len(below)
         running, expected_gap = tolerance.should_continue(gap, expected_gap, rate, occupancy)

@@ -134,7 +134,7 @@ def _convergence(
     problem: Problem, method: Method, limits: Limits, state: SolverState, evaluation: Evaluation
 ) -> _Convergence:
     converged = _is_small_beside_minimum(limits, state, evaluation.height)
-    is_due = evaluation.earlier.check_rounding
+    facts, is_due = problem.model.facts, evaluation.earlier.check_rounding
     stall_count = jnp.where(is_due, state.progress.stall_count(method, state.steps), 0)
 
     # The other evidence costs several evaluations of f, so it is sought only near the end of a run.
@@ -143,6 +143,7 @@ def _convergence(
         state.stepping & ~converged & _is_near_end(limits, state, evaluation),
         lambda _: _by_other_evidence(problem, method, limits, state, evaluation, stall_count),
         _Convergence(converged, stall_count >= MAX_STALL_COUNT, jnp.int32(0)),
+        is_usual=not (facts.convex or facts.dense_hessian),  # the height of a plain f is often low
     )
 
 

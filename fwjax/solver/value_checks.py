@@ -47,7 +47,7 @@ def checked(
             is_in_doubt,
             lambda own: _with_probes(problem, own, evaluation),
             state,
-            is_usual=not facts.quadratic,
+            is_usual=not facts.dense_hessian,
         )
     if (is_artefact := problem.model.is_artefact(state.iterate.image)) is not False:
         # A set that excludes the origin may need so large an x.

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import gc
 import os
 
@@ -12,6 +13,8 @@ import pytest
 
 import fwjax as fw
 from benchmarks.datasets import MissingData
+from fwjax._support.rare import EVERY_PATH
+from fwjax.api import runs
 
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -48,6 +51,12 @@ def _docstrings_in_float32(request):
     jax.config.update("jax_enable_x64", not isinstance(request.node, pytest.DoctestItem))
     yield
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def every_path(monkeypatch):
+    """A direct call compiles its whole program at once. Hard problems would need two tries more."""
+    monkeypatch.setattr(runs, "_Experience", functools.partial(runs._Experience, EVERY_PATH))
 
 
 @pytest.fixture(params=["cpu", pytest.param("accelerator", marks=pytest.mark.slow)])

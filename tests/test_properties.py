@@ -19,6 +19,7 @@ from references import lower_bound, nearest_in, reference_minimiser
 
 import fwjax as fw
 
+pytestmark = pytest.mark.usefixtures("every_path")
 METHODS = {
     "default": None,
     "paper": fw.Restarted(fw.AwayStep()),

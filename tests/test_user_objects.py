@@ -17,7 +17,7 @@ from scipy import sparse
 import fwjax as fw
 from fwjax._support.hoist import Partial, hoist
 from fwjax._support.programs import compiled, keyed
-from fwjax.api import tracing
+from fwjax.api import runs
 
 METHOD, START = fw.FrankWolfe(), np.array([1.0, 0])
 WEIGHT = 1.0
@@ -54,8 +54,8 @@ def solve(fun, domain=None, method=METHOD, **options):
 @pytest.fixture
 def programs(monkeypatch):
     """A list that grows whenever a solve is traced, and so compiled."""
-    traces, original = [], tracing._driver
-    monkeypatch.setattr(tracing, "_driver", lambda *args: traces.append(None) or original(*args))
+    traces, original = [], runs._first_runs
+    monkeypatch.setattr(runs, "_first_runs", lambda *args: traces.append(None) or original(*args))
     jax.clear_caches()
     return traces
 

@@ -34,13 +34,17 @@ class Taken(NamedTuple):
     has_descended: Array  # the model has once shown a way down
 
 
-class _Run(NamedTuple):
+class _Reached(NamedTuple):
     point: Point
-    gaps: Gaps
-    hessian: KnownHessian
-    is_stale: Array | bool  # the Hessian is
     state: CorrectiveState
     taken: Taken
+
+
+class _Loop(NamedTuple):
+    reached: _Reached
+    gaps: Gaps
+    hessian: KnownHessian
+    is_stale: Array  # the Hessian is
     steps: Array
     running: Array
 
@@ -48,72 +52,80 @@ class _Run(NamedTuple):
 def minimise(subproblem: Subproblem, rule: StepRule, memory: Array) -> tuple[Corrected, Taken]:
     """Lower f until the gap over the subproblem meets its tolerance. `memory` is the rule's."""
     point, gaps, facts = subproblem.start, subproblem.gaps, subproblem.model.facts
-    hessian, is_stale = subproblem.known_hessian()
-    if hessian is None:
-        hessian = KnownHessian(point.image, None)
     taken = Taken(jnp.zeros_like(point.value), memory, jnp.bool_(False))
-    state = subproblem.site.state._replace(cache=None)
-    run = _Run(point, gaps, hessian, is_stale, state, taken, jnp.int32(0), gaps.strong > 0)
+    reached = _Reached(point, subproblem.site.state._replace(cache=None), taken)
+    known, is_stale = subproblem.known_hessian()
+    hessian = known or KnownHessian(point.image, None)
 
-    def iteration(old: _Run) -> _Run:
-        new = _step(subproblem, rule, old)
-        gaps = subproblem.gaps_at(new.point)
-        can_progress = _differ(old.point, new.point) | new.state.newton_rejected
+    def renewed(hessian: KnownHessian, point: Point, is_stale: Array | bool) -> KnownHessian:
+        due = facts.has_hessian and is_stale
+        return when(due, lambda _: _finite_hessian(subproblem, point), hessian)
+
+    def iteration(old: _Loop) -> _Loop:
+        hessian = renewed(old.hessian, old.reached.point, old.is_stale)
+        new = _step(subproblem, rule, old.reached, old.gaps, hessian)
+        gaps, steps = subproblem.gaps_at(new.point), old.steps + 1
+        can_progress = _differ(old.reached.point, new.point) | new.state.newton_rejected
         running = (gaps.frank_wolfe > subproblem.tolerance.required) & can_progress
-        return new._replace(
-            gaps=gaps,
-            is_stale=gaps.frank_wolfe > REUSE_HESSIAN * old.gaps.frank_wolfe,
-            steps=old.steps + 1,
-            running=running & (old.steps + 1 < subproblem.max_steps),
-        )
+        is_stale = gaps.frank_wolfe > REUSE_HESSIAN * old.gaps.frank_wolfe
+        return _Loop(new, gaps, hessian, is_stale, steps, running & (steps < subproblem.max_steps))
 
     if facts.quadratic or subproblem.max_steps == 1:  # a quadratic is its own model
-        run = _step(subproblem, rule, run)
+        hessian = renewed(hessian, point, is_stale)
+        reached = _step(subproblem, rule, reached, gaps, hessian)
     else:
-        if hessian.entries is None and facts.has_hessian:
+        if known is None and facts.has_hessian:
             blank = jnp.zeros_like(jax.eval_shape(subproblem.hessian, point.image))
-            run = run._replace(hessian=hessian._replace(entries=blank))
-        run = loop(lambda own: own.running, iteration, run._replace(is_stale=jnp.asarray(is_stale)))
-    return subproblem.corrected(run.point, run.hessian, run.state), run.taken
+            hessian = hessian._replace(entries=blank)
+        first = _Loop(reached, gaps, hessian, jnp.asarray(is_stale), jnp.int32(0), gaps.strong > 0)
+        reached, _, hessian, *_ = loop(lambda state: state.running, iteration, first)
+    return subproblem.corrected(reached.point, hessian, reached.state), reached.taken
 
 
-def _step(subproblem: Subproblem, rule: StepRule, run: _Run) -> _Run:
-    site, model, point, gaps = subproblem.site, subproblem.model, run.point, run.gaps
-    if not model.facts.has_hessian:
-        return _searched(subproblem, rule, run, jnp.zeros_like(gaps.weights), jnp.bool_(False))
+def _step(
+    subproblem: Subproblem, rule: StepRule, old: _Reached, gaps: Gaps, hessian: KnownHessian
+) -> _Reached:
+    site, facts, point = subproblem.site, subproblem.model.facts, old.point
+    if not facts.has_hessian:
+        return _searched(subproblem, rule, old, gaps, 0 * gaps.weights, jnp.bool_(False))
 
     # Minimise the model plus h.
-    hessian = when(run.is_stale, lambda _: _finite_hessian(subproblem, point), run.hessian)
     tolerance = subproblem.tolerance
-    if not model.facts.quadratic:
+    if not facts.quadratic:
         tolerance = site.forced(tolerance, gaps.frank_wolfe)
     shift, state = subproblem.minimise_model(point, gaps, hessian, tolerance)
     slope, slope_error = subproblem.slope(point, gaps, shift)
     descends = slope < slope_error
-    is_trusted = descends & (subproblem.has_wary_model | ~run.state.newton_rejected)
-    taken = run.taken._replace(has_descended=run.taken.has_descended | descends)
+    is_trusted = descends & (subproblem.has_wary_model | ~old.state.newton_rejected)
     state = state._replace(newton_rejected=jnp.bool_(False), cache=None)
-    run = run._replace(hessian=hessian, state=state, taken=taken)
+    start = _Reached(
+        point, state, old.taken._replace(has_descended=old.taken.has_descended | descends)
+    )
 
     # Take the whole step if that will do, and else search the line.
-    whole = _moved(subproblem, run, shift, WHOLE)
+    whole = _moved(subproblem, start, shift, WHOLE)
     if not subproblem.has_line:
         return whole
     accepted = is_trusted & is_acceptable(point, whole.point, slope, slope_error)
     return rarely(
         Rare.SEARCH,
         site.stepping & ~accepted,
-        lambda _: _searched(subproblem, rule, run, shift, is_trusted),
+        lambda _: _searched(subproblem, rule, start, gaps, shift, is_trusted),
         whole,
-        is_usual=not model.facts.quadratic,
+        is_usual=not facts.quadratic,
     )
 
 
 def _searched(
-    subproblem: Subproblem, rule: StepRule, run: _Run, shift: Any, is_newton: Array
-) -> _Run:
+    subproblem: Subproblem,
+    rule: StepRule,
+    start: _Reached,
+    gaps: Gaps,
+    shift: Any,
+    is_newton: Array,
+) -> _Reached:
     """If the Newton step is of no use here, a first-order step still makes progress."""
-    site, point, gaps = subproblem.site, run.point, run.gaps
+    site, point = subproblem.site, start.point
     shift = subproblem.searchable(point, gaps, shift, is_newton)
     change, one = subproblem.change(point, shift), jnp.ones_like(point.value)
 
@@ -135,8 +147,8 @@ def _searched(
         _end=image_after(one) if is_guarded else None,
         _recomputed=image_after if is_guarded else None,
     )
-    size, memory = rule._safe_size(line, run.taken.rule_memory)
-    new = _moved(subproblem, run, shift, size)
+    size, memory = rule._safe_size(line, start.taken.rule_memory)
+    new = _moved(subproblem, start, shift, size)
     is_short = (size < SHORTEST_STEP) | ~_differ(point, new.point)
     rejected = is_short & (is_newton | subproblem.has_wary_model)
     return new._replace(
@@ -145,11 +157,11 @@ def _searched(
     )
 
 
-def _moved(subproblem: Subproblem, run: _Run, shift: Any, size: Any) -> _Run:
-    variables, image = subproblem.moved(run.point, shift, size)
+def _moved(subproblem: Subproblem, start: _Reached, shift: Any, size: Any) -> _Reached:
+    variables, image = subproblem.moved(start.point, shift, size)
     point = Point(variables, image, *subproblem.model.evaluate(image))
-    size = jnp.maximum(run.taken.size, size * _differ(run.point, point))
-    return run._replace(point=point, taken=run.taken._replace(size=size))
+    size = jnp.maximum(start.taken.size, size * _differ(start.point, point))
+    return start._replace(point=point, taken=start.taken._replace(size=size))
 
 
 def _differ(one: Point, other: Point) -> Array:

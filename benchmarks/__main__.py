@@ -7,9 +7,9 @@ import statistics
 import time
 from collections.abc import Iterator
 
-from benchmarks import accelerator, report, timing
+from benchmarks import accelerator, first_call, report, timing
 from benchmarks.datasets import MissingData
-from benchmarks.limits import LIMITS, slowest_first_call
+from benchmarks.limits import LIMITS
 from benchmarks.peers.penalised import with_penalty
 from benchmarks.timing import Failure, Timing
 from benchmarks.workloads import WORKLOADS
@@ -77,7 +77,7 @@ class _Report:
             try:
                 yield from map(self._figure_line, LIMITS[name].figures())
                 if name == "first-call" and self.waits:
-                    yield self._figure_line(slowest_first_call(self.waits))
+                    yield from map(self._figure_line, first_call.of_rows(self.waits))
             except MissingData as missing:
                 yield report.line(name, "skipped", missing)
             except (Failure, TimeoutError) as failure:
@@ -85,8 +85,8 @@ class _Report:
                 yield report.line(name, "", failure)
 
     def _figure_line(self, figure: report.Figure) -> str:
-        if figure.target is not None and not figure.value <= figure.target:
-            self.missed.append(f"{figure.name} (at most {figure.target})")
+        if figure.miss is not None:
+            self.missed.append(figure.miss)
         return report.figure_line(figure)
 
 

@@ -4,7 +4,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,8 +12,18 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 import fwjax as fw
-from benchmarks import assignment, datasets, large_completion, losses, ours, sweep, traffic, twins
-from benchmarks.peers.first_order import JAXOPT
+from benchmarks import (
+    accelerator,
+    assignment,
+    datasets,
+    first_call,
+    large_completion,
+    losses,
+    ours,
+    sweep,
+    traffic,
+    twins,
+)
 from benchmarks.problems import LassoPath, NearestDoublyStochastic, OnL1Ball, OnSimplices, Problem
 from benchmarks.report import Figure, duration
 from benchmarks.timing import (
@@ -121,31 +131,6 @@ def _tracing() -> Iterator[Figure]:
         yield _quotient(f"A direct call of {name}, over the same under `jit`", *times, None)
 
 
-def _jaxopt_first_call(problem: OnL1Ball, tolerance: float) -> float:
-    run = JAXOPT.prepare(problem)
-    return clock(lambda: run(tolerance))[0]
-
-
-@cache
-def _jaxopts_first_call(name: str) -> float:
-    problem = WORKLOADS[name].build()
-    tolerance = measure(JAXOPT, problem, limit=20, once_above=0).tolerance
-    return isolated(_jaxopt_first_call, problem, tolerance)
-
-
-def _first_call() -> Iterator[Figure]:
-    own = measure(ours.LINEAR_MODEL, WORKLOADS["lasso-small"].build()).first_call
-    name = "First call on lasso-small, over JAXopt's"
-    yield _quotient(name, own, _jaxopts_first_call("lasso-small"), 2.5)
-
-
-def slowest_first_call(waits: dict[str, float]) -> Figure:
-    """`waits` has each row's first call, less its warm time."""
-    row = max(waits, key=waits.__getitem__)
-    name = f"The longest compilation, that of {row}, over JAXopt's first call on lasso-small"
-    return _quotient(name, waits[row], _jaxopts_first_call("lasso-small"), 5)
-
-
 def _peak_bytes() -> int:
     """The most that this process has held, on the accelerator if there is one."""
     if statistics := jax.devices()[0].memory_stats():
@@ -239,10 +224,10 @@ def _assignment_times(kind: str, n: int) -> tuple[float, float]:
 def _assignment() -> Iterator[Figure]:
     for n in (50, 150, 500):
         times = {kind: isolated(_assignment_times, kind, n) for kind in assignment.KINDS}
-        ratios = {kind: own / theirs for kind, (own, theirs) in times.items()}
-        name = f"`Birkhoff().lmo` over SciPy's time for n = {n}, on the worst sequence of ten calls"
+        ratios = {kind: theirs / own for kind, (own, theirs) in times.items()}
+        name = f"SciPy's time over `Birkhoff().lmo`'s for n = {n}, on the worst of four sequences"
         detail = ", ".join(f"{kind} {ratio:.2g}" for kind, ratio in ratios.items())
-        yield Figure(name, max(ratios.values()), 2, detail)
+        yield Figure(name, min(ratios.values()), 0.5, detail, is_ratio=True)
 
 
 def _every_set() -> Iterator[Figure]:
@@ -250,13 +235,14 @@ def _every_set() -> Iterator[Figure]:
     for name in sweep.planted_sets(2):
         try:
             own, theirs = isolated(sweep.times, name)
-            ratios[name] = own / theirs
+            ratios[name] = theirs / own
         except (Failure, TimeoutError) as failure:
             failures.append(f"`{name}` {failure}")
-    name = "Least squares in 1,024 variables on the worst built-in set, over JAXopt's time"
+    name = "JAXopt's time over ours for least squares in 1,024 variables, on the worst built-in set"
     detail = ", ".join(f"`{name}` {ratio:.2g}" for name, ratio in ratios.items())
     outcome = "; ".join(failures) or "all converge in both dtypes"
-    yield Figure(name, np.inf if failures else max(ratios.values()), 1, f"{outcome}; {detail}")
+    worst = 0.0 if failures else min(ratios.values())
+    yield Figure(name, worst, 1, f"{outcome}; {detail}", is_ratio=True)
 
 
 def _backward() -> Iterator[Figure]:
@@ -298,7 +284,8 @@ LIMITS = {
     "solve-cost": Limit(_solve_cost),
     "python-time": Limit(_python_time),
     "tracing": Limit(_tracing),
-    "first-call": Limit(_first_call, needs_peers=True),
+    "first-call": Limit(first_call.figures, needs_peers=True),
+    "waits": Limit(accelerator.first_order_waits),
     "memory": Limit(_memory),
     "float32": Limit(twins.figures),
     "scaling": Limit(_scaling),

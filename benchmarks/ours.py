@@ -50,6 +50,13 @@ def _linear_model(problem: OnL1Ball) -> Run:
     return lambda rtol: fw.minimize(objective(A, b), fw.L1Ball(problem.radius), rtol=rtol).x
 
 
+def _jitted_lasso(problem: OnL1Ball) -> Run:
+    def solve(A: jax.Array, b: jax.Array, rtol: float) -> jax.Array:
+        return fw.minimize(fw.LeastSquares(A, b), fw.L1Ball(problem.radius), rtol=rtol).x
+
+    return partial(jax.jit(solve), *on_device(problem.A, problem.b))
+
+
 def _plain_function(
     problem: OnL1Ball, loss: Callable = losses.squares, minimize: Callable = fw.minimize
 ) -> Run:
@@ -214,6 +221,7 @@ def _path_in_batch(problem: LassoPath) -> Run:
 
 
 LINEAR_MODEL = _solver(_linear_model)
+JITTED_LASSO = _solver(_jitted_lasso)
 PLAIN_FUNCTION = _solver(_plain_function)
 HIDDEN_FUNCTION = _solver(partial(_plain_function, loss=losses.hidden_squares))
 SIMPLICES = _solver(_simplices)

@@ -41,12 +41,22 @@ over ours. For "From NumPy" each of our calls is given NumPy arrays, and so tran
 
 
 class Figure(NamedTuple):
-    """A measure that should be at most `target`."""
+    """A measure that should be at most `target`; or at least that, if it `is_ratio` to a peer."""
 
     name: str
     value: float
     target: float | None
     detail: str
+    is_ratio: bool = False  # the peer's time over ours
+
+    @property
+    def miss(self) -> str | None:
+        """How it falls short of its target, if it does."""
+        if self.target is None:
+            return None
+        is_met = self.value >= self.target if self.is_ratio else self.value <= self.target
+        bound = "least" if self.is_ratio else "most"
+        return None if is_met else f"{self.name} (at {bound} {self.target})"
 
 
 def duration(seconds: float) -> str:
@@ -67,7 +77,13 @@ WORKLOAD_HEADER = _header(
 )
 LIMIT_HEADER = _header("Against the limit", "Measure", "Result", "Detail")
 TURNS_HEADER = _header(
-    "Turns on an accelerator", "Workload", "Turns", "MB read", "Model time", "Busiest loop"
+    "Turns on an accelerator",
+    "Workload",
+    "Turns",
+    "Branches",
+    "MB read",
+    "Model time",
+    "Busiest loop",
 )
 
 
@@ -98,7 +114,7 @@ def workload_line(name: str, ours: Timing | Failure, peers: dict[str, Timing | F
 
 
 def figure_line(figure: Figure) -> str:
-    name, value, _, detail = figure
+    name, value, _, detail, _ = figure
     return line(name, value if isinstance(value, int) else f"{value:.3g}", detail)
 
 

@@ -1,8 +1,8 @@
-"""Counts what an accelerator would do in one run of a function: its turns and the bytes it reads.
+"""Counts what an accelerator would do in one run of a function: its waits and the bytes it reads.
 
-A turn is a test of a loop's condition, a step of a `scan` or a call to the host. Turns follow one
-another, and each launches kernels that wait for the last. The function's jaxpr is run again with
-a counter in each loop, so the figures depend on the program and the data, and not on the machine.
+A wait is a turn or a branch, whose condition the host must read. A turn is a test of a loop's
+condition, a step of a `scan` or a call to the host. The function's jaxpr is run again with a
+counter in each loop, so the figures depend on the program and the data, and not on the machine.
 """
 
 import collections
@@ -26,11 +26,16 @@ READERS += ("eigh", "svd", "qr", "cum")
 
 class Count(NamedTuple):
     by_loop: collections.Counter  # the turns, by the file in which each loop is written
+    branches: int
     bytes_read: float
 
     @property
     def turns(self) -> int:
         return self.by_loop.total()
+
+    @property
+    def waits(self) -> int:
+        return self.turns + self.branches
 
 
 def count(function: Callable, *args: Any) -> tuple[Any, Count]:
@@ -43,15 +48,17 @@ def count(function: Callable, *args: Any) -> tuple[Any, Count]:
     def run(constants: list, leaves: list) -> tuple:
         counter = _Counter(names)
         results = counter.call(traced.jaxpr, leaves, constants)
-        return results, counter.turns[...], counter.bytes_read[...]
+        return results, counter.turns[...], counter.branches[...], counter.bytes_read[...]
 
     inputs = jax.device_put((traced.consts, jax.tree.leaves(args)))
     with jax.enable_x64(True):  # for the float64 inside a float32 solve
-        results, turns, bytes_read = jax.device_get(run(*inputs))
+        results, turns, branches, bytes_read = jax.device_get(run(*inputs))
     by_loop: collections.Counter = collections.Counter()
     for name, own in zip(names, turns.tolist(), strict=False):
         by_loop[name] += own
-    return jax.tree.structure(shapes).unflatten(results), Count(+by_loop, float(bytes_read))
+    return jax.tree.structure(shapes).unflatten(results), Count(
+        +by_loop, int(branches), float(bytes_read)
+    )
 
 
 class _Counter:
@@ -60,6 +67,7 @@ class _Counter:
     def __init__(self, names: list[str]) -> None:
         self.names = names
         self.turns = jax.new_ref(jnp.zeros(MAX_LOOPS, jnp.int32))
+        self.branches = jax.new_ref(jnp.int32(0))
         self.bytes_read = jax.new_ref(jnp.float32(0))
 
     def call(self, jaxpr: Any, inputs: Sequence, constants: Sequence = ()) -> list:
@@ -143,6 +151,8 @@ class _Counter:
 
     def run_cond(self, eqn: Any, inputs: list) -> list:
         branches = [lambda b=branch: self.call(b, inputs[1:]) for branch in eqn.params["branches"]]
+        if not eqn.params.get("branches_platforms"):  # which the compiler decides
+            self.branches[...] += 1
         return lax.switch(inputs[0], branches)
 
     def run_custom_linear_solve(self, eqn: Any, inputs: list) -> list:

@@ -289,7 +289,7 @@ def test_sets_of_one_point(domain, point):
     assert fw.minimize(fw.Quadratic(np.eye(len(point))), domain).check().x.tolist() == point
 
 
-def test_one_program_serves_new_values(caplog):
+def test_one_program_serves_new_values(caplog, every_path):
     def f(x, target):
         return jnp.sum((x - target) ** 2)
 
@@ -299,4 +299,4 @@ def test_one_program_serves_new_values(caplog):
         radius = k if k % 2 else np.float64(k)
         with jax.log_compiles():
             fw.minimize(f, fw.L1Ball(radius), np.zeros(3), args=(k * P,), **options).check()
-    assert caplog.text.count("Compiling jit(solve)") == 1
+    assert caplog.text.count("Compiling jit(_advance)") == 1

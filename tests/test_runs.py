@@ -162,11 +162,11 @@ def test_ctrl_c_leaves_the_last_solution_and_the_run_resumes(monkeypatch):
 
 
 @pytest.mark.parametrize("method", [None, PAPER], ids=["default", "paper"])
-def test_iterate_compiles_once(method, caplog):
+def test_iterate_compiles_once(method, caplog, every_path):
     objective = fw.Logistic(A[:, :31], b > 0)
     with jax.log_compiles():
         chunks = list(fw.iterate(objective, fw.L2Ball(3.0), method=method, every=1, history=3))
-    assert len(chunks) > 2 and caplog.text.count("Compiling jit(solve_until)") == 1
+    assert len(chunks) > 2 and caplog.text.count("Compiling jit(_advance)") == 1
 
 
 def test_the_caller_may_change_an_array_while_the_solve_runs():

@@ -1,7 +1,7 @@
 """Paths that few runs take, which a direct call compiles only once a run has asked for them.
 
 In such a program a rare branch is left out, and only records that it was needed. The host then
-compiles the program with that branch, and repeats the chunk of steps. So each result is that of the
+compiles the program with that branch, and repeats the latest steps. So each result is that of the
 whole program, which is what a solve under `jit` holds.
 """
 

@@ -28,6 +28,9 @@ from fwjax.solver.state import RUNNING
 
 CHUNK_SECONDS = 0.4  # so Ctrl-C takes effect within about a second
 MAX_GROWTH = 8  # of a chunk over the steps that have been timed
+# Two programs may round differently. So a short run that needs another starts again, and gives the
+# same bits as it will the next time. A long one goes back only so far.
+MAX_REPEATED_SECONDS = 3.0
 
 
 @Compiled
@@ -76,16 +79,24 @@ class DirectRun:
     def to_end(self, max_steps: int = MAX_STEPS) -> Solution:
         """The solution once the run has ended, which it does after `max_steps` at the latest."""
         experience = self._experience
+        state, steps, spent = self._state, self._steps, 0.0
         while True:
-            bounds = np.array([min(self._steps + experience.steps, MAX_STEPS + 1), max_steps], "i4")
+            bounds = np.array([min(steps + experience.steps, MAX_STEPS + 1), max_steps], np.int32)
             began, paths = time.perf_counter(), _Static(experience.paths)
-            solution, state, figures = _advance.of_fixed(self._request, self._state, bounds, paths)
+            solution, state, figures = _advance.of_fixed(self._request, state, bounds, paths)
             report = _Report(*np.asarray(figures.addressable_data(0)).tolist())
+            seconds = time.perf_counter() - began
             if report.needed:
                 experience.add(rare.Rare(report.needed))
+                state, steps, spent = self._state, self._steps, 0.0
                 continue
-            experience.time(report.steps - self._steps, time.perf_counter() - began)
-            self._state, self._steps = state, report.steps
+            if figures.is_fully_addressable:
+                experience.time(report.steps - steps, seconds)
+            else:  # several processes must take the same chunks, and their clocks differ
+                experience.steps = MAX_STEPS
+            steps, spent = report.steps, spent + min(seconds, CHUNK_SECONDS)
+            if report.status != RUNNING or spent > MAX_REPEATED_SECONDS:
+                self._state, self._steps, spent = state, steps, 0.0
             if report.status != RUNNING:
                 return solution
 

@@ -58,8 +58,9 @@ class Driver:
             return True if until is None else state.steps < until
 
         def iteration(state: SolverState) -> SolverState:
-            judged = self.judge(self._next_event(state, lambda s: jnp.logical_not(has_time(s))))
-            return _halted_if_incomplete(self.step(*judged))
+            current, is_event = self._next_event(state, lambda _: False, until)
+            state = when(is_event, lambda _: self.step(*self.judge(current)), current.state)
+            return _halted_if_incomplete(state)
 
         def until_pause(state: SolverState) -> SolverState:
             running = state.status == RUNNING
@@ -87,30 +88,36 @@ class Driver:
                 state = state._replace(stepping=state.stepping & live)
                 state = self.step(state, current.evaluation)
             state = self._with_fresh_image(state, live & ~state.stepping)._replace(stepping=live)
-            return self.judge(self._next_event(state, is_done))
+            return self.judge(self._next_event(state, is_done)[0])
 
         return loop(pending, iteration, start)
 
-    def _next_event(self, state: SolverState, is_done: Callable | None) -> Evaluated:
-        """The next evaluation that `judge` must see, or for which `is_done`.
+    def _next_event(
+        self, state: SolverState, is_done: Callable | None, until: Array | None = None
+    ) -> tuple[Evaluated, Array | bool]:
+        """The next evaluation that `judge` must see or that `is_done`; and true, if before `until`.
 
-        A first-order method steps on until then, in a loop that holds no branch: on a GPU, each
+        A first-order method steps on till then, in a loop that holds no branch: on a GPU, each
         would be a wait for the host. Beside any other method's step, the branches cost little.
         """
         if is_done is None or not self.plan.method._is_first_order:
-            return self.evaluate(state)
+            return self.evaluate(state), True
         live = state.stepping
 
         def iteration(last: tuple[Evaluated, Array]) -> tuple[Evaluated, Array]:
             state, evaluation = self.evaluate(last[0].state)
             is_event = needs_verdict(self.plan, self.limits, state, evaluation) | is_done(state)
             is_event |= state.iterate.drift > MAX_DRIFT
-            goes_on = ~any_in_batch(live & is_event) & any_in_batch(live)
-            state = state._replace(stepping=live & goes_on, certify=state.certify & ~goes_on)
+            is_event = any_in_batch(live & is_event) | ~any_in_batch(live)
+            state = state._replace(stepping=live & ~is_event, certify=state.certify & is_event)
             state = self.step(state, evaluation, _by_selection)
-            return Evaluated(state._replace(stepping=live), evaluation), goes_on
+            return Evaluated(state._replace(stepping=live), evaluation), is_event
 
-        return loop(lambda last: last[1], iteration, (self.unevaluated(state), jnp.bool_(True)))[0]
+        def running(last: tuple[Evaluated, Array]) -> Array:
+            return ~last[1] & (until is None or last[0].state.steps < until)
+
+        end, is_event = loop(running, iteration, (self.unevaluated(state), jnp.bool_(False)))
+        return end, until is None or is_event
 
     def unevaluated(self, state: SolverState) -> Evaluated:
         has_reach = self._open_ends is not None and self.problem.model.facts.has_hessian

@@ -54,7 +54,7 @@ class Problem:
         if takes_newton_steps:
             if (polyhedron := domain._polyhedron(like)) is not None:
                 return on(Polyhedral(domain, layout, polyhedron, hull))
-            if (projector := domain._projector(like)) is not None and projector.is_cheap:
+            if (projector := domain._projector(like)) is not None:
                 return on(Proximable(domain, layout, projector, hull))
         # A prepared model has cheaper steps, but its images may be larger. If they would leave
         # space for fewer atoms, the extra atoms save more time than the cheaper steps.

@@ -70,3 +70,20 @@ def test_ctrl_c_stops_a_run_that_would_never_end():
 )
 def test_a_first_order_step_waits_for_the_host_once(method):
     assert 1 <= waits_per_step(method, steps=100) <= 1.2
+
+
+def test_a_step_rule_may_solve_a_problem_of_its_own():
+    class Nested(fw.steps.StepRule):
+        def size(self, line, memory):
+            inner = fw.Quadratic(line.squared_length().reshape(1, 1), line.slope[None])
+            return fw.minimize(inner, fw.SubSimplex(1.0)).x[0], memory
+
+    sol = fw.minimize(fw.Quadratic(np.eye(2)), fw.Simplex(), method=fw.FrankWolfe(Nested()))
+    assert_allclose(sol.x, 0.5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_healthy_run_shows_no_nan_between_its_chunks(dtype):
+    f = fw.LeastSquares(np.eye(2, dtype=dtype), np.array([0.25, 0.5], dtype))
+    with jax.debug_nans():
+        assert_allclose(fw.minimize(f, fw.L1Ball(1.0)).check().x, [0.25, 0.5])

@@ -190,3 +190,34 @@ def test_a_concave_objective_goes_from_vertex_to_vertex_as_in_pot():
     sol = fw.minimize(losses.gromov, domain, args=args).check()
     assert problem.error(np.asarray(sol.x)) <= 1e-12
     assert np.count_nonzero(sol.x) < 15 + 20
+
+
+@pytest.mark.slow
+def test_a_wrong_slope_on_the_boundary_of_a_set_with_no_centre():
+    class Cube(fw.Set):
+        def lmo(self, direction):
+            return jnp.where(direction < 0, 1.0, 0.0)
+
+        def project(self, y):
+            return jnp.clip(y, 0, 1)
+
+        def contains(self, x):
+            return jnp.all((x >= 0) & (x <= 1))
+
+    def f(x):
+        return jnp.sum(jnp.where(x > 0, x * jnp.log(jnp.where(x > 0, x, 1)), 0) + 0.1 * x)
+
+    assert_allclose(fw.minimize(f, Cube(), np.array([0.9, 0])).check().x, np.exp(-1.1), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_product_with_an_ellipsoid_on_raw_columns():
+    rng = np.random.default_rng(5)
+    scales = 10 ** rng.uniform(-4, 4, 30)
+    A, x = rng.normal(size=(80, 30)) * scales, rng.normal(size=30) / scales
+    b = A @ x + 0.1 * rng.normal(size=80)
+    best = np.linalg.lstsq(A / scales, b)[0] / scales
+    radii = [300 * np.linalg.norm(part) for part in np.split(best, [5])]
+    domain = fw.Ellipsoid(np.eye(5), radius=radii[0]), fw.L2Ball(radii[1])
+    sol = fw.minimize(fw.LeastSquares(A, b), domain, (np.zeros(5), np.zeros(25)), max_steps=50)
+    assert_allclose(sol.check().fun, np.sum((A @ best - b) ** 2) / 2, rtol=1e-6)

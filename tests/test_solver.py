@@ -168,3 +168,10 @@ def test_wrong_arguments_are_named():
         solver.restarts(state, 0.5)
     with pytest.raises(TypeError, match="Solver.init"):
         solver.step(X0)
+
+
+def test_a_state_passes_from_frank_wolfe_to_projected_steps():
+    f, ball = fw.LeastSquares(np.eye(2), [3.0, 4.0]), fw.L2Ball(1.0)
+    first, second = (fw.Solver(f, ball, method) for method in (fw.FrankWolfe(), None))
+    state = second.step(first.step(first.init()))
+    assert_allclose(state.x, [0.6, 0.8])

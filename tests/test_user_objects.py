@@ -54,8 +54,8 @@ def solve(fun, domain=None, method=METHOD, **options):
 @pytest.fixture
 def programs(monkeypatch):
     """A list that grows whenever a solve is traced, and so compiled."""
-    traces, original = [], runs._first_runs
-    monkeypatch.setattr(runs, "_first_runs", lambda *args: traces.append(None) or original(*args))
+    traces, original = [], runs._first_state
+    monkeypatch.setattr(runs, "_first_state", lambda *args: traces.append(None) or original(*args))
     jax.clear_caches()
     return traces
 

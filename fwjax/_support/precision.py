@@ -75,14 +75,12 @@ def joined(parts: Split) -> PyTree:
 
 
 def as_bits(value: Array) -> Array:
-    """`value` in a form that leaves a solve with all its digits: in mixed precision, two words."""
-    if not _is_mixed.value:
-        return value
-    words = lax.bitcast_convert_type(value, jnp.uint32)
-    return words if value.dtype == WIDE else jnp.stack([words, words], axis=-1)  # as on a TPU
+    """`value` as words that leave a solve whole, and in which `jax_debug_nans` sees no NaN."""
+    words = lax.bitcast_convert_type(value, jnp.uint32 if _is_mixed.value else f"u{value.itemsize}")
+    # A TPU's float32 solve must give results of the same shapes.
+    return jnp.stack([words, words], axis=-1) if _is_mixed.value and value.dtype != WIDE else words
 
 
 def from_bits(words: Array, dtype: Any) -> Array:
-    if not _is_mixed.value:
-        return words
-    return lax.bitcast_convert_type(words if dtype == WIDE else words[..., 0], dtype)
+    is_doubled = _is_mixed.value and dtype != WIDE
+    return lax.bitcast_convert_type(words[..., 0] if is_doubled else words, dtype)

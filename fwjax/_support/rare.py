@@ -53,14 +53,22 @@ def omissions() -> Omissions | None:
 
 
 @contextlib.contextmanager
-def compiling(paths: Rare) -> Iterator[Omissions]:
-    """Within this, no rare path is traced but these."""
-    own = Omissions(paths)
+def _leaving_out(own: Omissions | None) -> Iterator[Any]:
     token = _omissions.set(own)
     try:
         yield own
     finally:
         _omissions.reset(token)
+
+
+def compiling(paths: Rare) -> contextlib.AbstractContextManager[Omissions]:
+    """Within this, no rare path is traced but these."""
+    return _leaving_out(Omissions(paths))
+
+
+def as_own_program() -> contextlib.AbstractContextManager:
+    """For a solve that a user's code calls inside another, whose omissions are not its own."""
+    return _leaving_out(None)
 
 
 def carrying_needs(run: Callable, bodies: list[Callable], value: Any) -> Any:

@@ -21,10 +21,10 @@ from fwjax.api.ending import solution_of, with_max_steps
 from fwjax.api.solution import Solution
 from fwjax.api.tracing import Compiled, Traced, as_of_now
 from fwjax.solver.driver import Driver
-from fwjax.solver.far_start import Runs, run_from_far
+from fwjax.solver.far_start import marked_if_far, run_from_far
 from fwjax.solver.history import History
 from fwjax.solver.start import first_state
-from fwjax.solver.state import RUNNING
+from fwjax.solver.state import RUNNING, SolverState
 
 CHUNK_SECONDS = 0.4  # so Ctrl-C takes effect within about a second
 MAX_GROWTH = 8  # of a chunk over the steps that have been timed
@@ -36,8 +36,8 @@ MAX_REPEATED_SECONDS = 3.0
 @Compiled
 def solve(traced: Traced) -> Solution:
     def run(driver: Driver, request: Request, valid: Array) -> Solution:
-        end = run_from_far(driver, _first_runs(driver, request, valid))
-        return solution_of(driver, end.state, _given_bound(request))
+        end = run_from_far(driver, _first_state(driver, request, valid))
+        return solution_of(driver, end, _given_bound(request))
 
     return traced.finished(traced.run(run))
 
@@ -94,7 +94,8 @@ class DirectRun:
                 experience.time(report.steps - steps, seconds)
             else:  # several processes must take the same chunks, and their clocks differ
                 experience.steps = MAX_STEPS
-            steps, spent = report.steps, spent + min(seconds, CHUNK_SECONDS)
+            spent += seconds * (steps > self._steps)  # the first chunk may have been compiling
+            steps = report.steps
             if report.status != RUNNING or spent > MAX_REPEATED_SECONDS:
                 self._state, self._steps, spent = state, steps, 0.0
             if report.status != RUNNING:
@@ -109,7 +110,7 @@ class DirectRun:
 def _begin(traced: Traced) -> tuple[Packed, _Static]:
     def run(driver: Driver, request: Request, valid: Array) -> Packed:
         with rare.compiling(rare.EVERY_PATH):
-            return Packed.of(_first_runs(driver, request, valid), driver.problem.layout.dtype)
+            return Packed.of(_first_state(driver, request, valid), driver.problem.layout.dtype)
 
     return traced.run(run), _Static(_Experience())
 
@@ -120,10 +121,10 @@ def _advance(traced: Traced, state: Packed, bounds: Array, paths: _Static) -> tu
         (until, max_steps), dtype = bounds, driver.problem.layout.dtype
         driver = with_max_steps(driver, max_steps)
         with rare.compiling(paths.value) as omissions:
-            runs = run_from_far(driver, state.unpacked(dtype), until)
-        report = jnp.stack([omissions.needed, runs.state.status, runs.state.steps])
-        solution = solution_of(driver, runs.state, _given_bound(request))
-        return solution, Packed.of(runs, dtype), report
+            end = run_from_far(driver, state.unpacked(dtype), until)
+        report = jnp.stack([omissions.needed, end.status, end.steps])
+        solution = solution_of(driver, end, _given_bound(request))
+        return solution, Packed.of(end, dtype), report
 
     solution, state, report = traced.run(run, state, bounds)
     return traced.finished(solution), state, report
@@ -132,14 +133,14 @@ def _advance(traced: Traced, state: Packed, bounds: Array, paths: _Static) -> tu
 @Compiled
 def _resume(traced: Traced, state: Packed) -> Packed:
     def run(driver: Driver, request: Request, valid: Array, packed: Packed) -> Packed:
-        runs = packed.unpacked(driver.problem.layout.dtype)
-        state = runs.state._replace(
+        state = packed.unpacked(driver.problem.layout.dtype)
+        state = state._replace(
             status=jnp.int32(RUNNING),
-            progress=runs.state.progress.resumed(),
+            progress=state.progress.resumed(),
             certify=jnp.bool_(False),
             check_rounding=jnp.bool_(True),
         )
-        return Packed.of(runs._replace(state=state), driver.problem.layout.dtype)
+        return Packed.of(state, driver.problem.layout.dtype)
 
     return traced.run(run, state)
 
@@ -148,7 +149,7 @@ def _given_bound(request: Request) -> Any:
     return -jnp.inf if request.lower_bound is None else request.lower_bound
 
 
-def _first_runs(driver: Driver, request: Request, valid: Array) -> Runs:
+def _first_state(driver: Driver, request: Request, valid: Array) -> SolverState:
     problem, method, dtype = driver.problem, driver.plan.method, driver.problem.layout.dtype
     start = problem.geometry.start(request.x0)
     if request.warm_start is None:
@@ -157,4 +158,4 @@ def _first_runs(driver: Driver, request: Request, valid: Array) -> Runs:
         state = warm.first_state_from(problem, method, request.warm_start, start, valid)
     history = History._empty(request.rows, dtype) if request.rows else None
     state = state._replace(lower_bound=jnp.asarray(_given_bound(request), dtype), history=history)
-    return Runs.of(driver, state, request.has_start)
+    return marked_if_far(driver, state) if request.has_start else state

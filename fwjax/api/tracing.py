@@ -17,6 +17,7 @@ from fwjax._support.module import PyTree, cast, is_valid
 from fwjax._support.numerics import own_conventions
 from fwjax._support.platforms import on_own_devices, runs_now
 from fwjax._support.precision import NARROW, WIDE, in_mixed_precision
+from fwjax._support.rare import as_own_program
 from fwjax._support.sealed import with_float64
 from fwjax._support.sharding import partitioned_by_compiler
 from fwjax.api.arguments import Request
@@ -125,7 +126,7 @@ class Compiled:
 
     def of_fixed(self, request: Request | Reading, *operands: Any) -> Any:
         """The same, for a request that has been through `as_of_now`."""
-        with on_own_devices():
+        with on_own_devices(), as_own_program():
             return self._program(request, *operands)
 
 

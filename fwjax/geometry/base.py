@@ -245,7 +245,7 @@ class Geometry:
         raise NotImplementedError
 
     def restrict(self, site: Site, working: WorkingSet | None) -> Subproblem:
-        """f on the working set; or on the whole set, with only products of the Hessian."""
+        """f on the working set; or on the whole set if that is None."""
         raise NotImplementedError
 
     def known_gram(self, model: Model) -> Array | None:

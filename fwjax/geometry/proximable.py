@@ -1,14 +1,14 @@
 """x itself as the iterate, on a set that can project.
 
-The buffer has two slots: x with all the weight, and the oracle's last answer with none.
+The buffer has two slots: x, which a step gives all the weight, and the oracle's last answer.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.layout import Layout
-from fwjax._support.numerics import epsilon, unit_scale
+from fwjax._support.layout import Layout, flatten
+from fwjax._support.numerics import epsilon, pseudo_random, unit_scale
 from fwjax.geometry.active_set import ActiveSet
 from fwjax.geometry.buffer import Buffer
 from fwjax.geometry.subproblems.base import Site, Subproblem
@@ -54,8 +54,19 @@ class Proximable(Buffer):
             is_known, self._expand(self._atom(active, jnp.int32(1))), self.point(active)
         )
 
-    def point(self, active: ActiveSet) -> Array:
-        return jnp.asarray(active.point)
+    def inner_point(self, active: ActiveSet) -> Array:
+        """Without a centre: between x, and where two opposite directions leave the set."""
+        x, layout = self.point(active), self.layout
+        if self.domain._centre(layout.zeros()) is not None:
+            return super().inner_point(active)
+        extent = jnp.max(abs(x) + abs(self.answer(active, jnp.int32(1))))
+        step = jnp.where(extent > 0, extent, 1) * (0.5 + pseudo_random(x.size, x.dtype))
+        step *= jnp.where(pseudo_random(x.size, x.dtype, seed=1) < 0.5, -1, 1)
+        ends = jax.lax.map(
+            lambda y: flatten(self.domain.project(layout.unflatten(y))),
+            jnp.stack([x + step, x - step]),
+        )
+        return (x + ends.sum(axis=0)) / 3
 
     def towards_answer(self, active: ActiveSet, best: Array, size: Array) -> ActiveSet:
         return self.at(active, (1 - size) * self.point(active) + size * self.answer(active, best))

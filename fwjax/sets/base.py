@@ -54,14 +54,12 @@ class Projection(NamedTuple):
             Euclidean factor all `steps` are equal.
         exact: false if `apply` has only the value and the first derivative of the projection.
         on_host: whether each call of `apply` leaves the device.
-        is_cheap: false if it costs far more than the oracle.
     """
 
     apply: Callable[[PyTree, PyTree, PyTree], PyTree]
     factors: list[tuple[int, Metric]]
     exact: bool = True
     on_host: bool = False
-    is_cheap: bool = True
 
 
 class OpenEnds(NamedTuple):
@@ -190,7 +188,7 @@ class Set(Module):
         return Projection(lambda y, x, steps: self.project(y), [(size, Metric.EUCLIDEAN)])
 
     def _projector(self, like: PyTree) -> Projector | None:
-        """The projection for corrective steps, or None if there is none on the device."""
+        """The projection for corrective steps, or None if there is no cheap one on the device."""
         projection = self._projection(like)
         # Thousands of projections are too many if each is a quadratic program on the host.
         if projection.on_host:
@@ -200,9 +198,7 @@ class Set(Module):
         except (NotImplementedError, jax.errors.JAXTypeError):  # the second: it is written in NumPy
             return None
         is_scaled = all(metric != Metric.EUCLIDEAN for _, metric in projection.factors)
-        return PlainProjector(
-            lambda y, steps: projection.apply(y, y, steps), like, is_scaled, projection.is_cheap
-        )
+        return PlainProjector(lambda y, steps: projection.apply(y, y, steps), like, is_scaled)
 
 
 class Atoms:

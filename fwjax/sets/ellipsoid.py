@@ -28,7 +28,8 @@ from fwjax._support.numerics import (
 )
 from fwjax.sets.algorithms.p_norm import MAX_ITERATIONS
 from fwjax.sets.array_set import ArraySet, full_like, joined
-from fwjax.sets.base import Metric, Projection
+from fwjax.sets.base import Metric
+from fwjax.sets.projector import Projector
 
 NOT_DEFINITE = "matrix must be positive definite"
 
@@ -128,8 +129,8 @@ class Ellipsoid(ArraySet):
         unit = _surface_point(offset, radius, (self.matrix + self.matrix.T) / 2)
         return jnp.where(inside, y, (center + radius * unit).reshape(y.shape))
 
-    def _projection(self, like: PyTree) -> Projection:
-        return super()._projection(like)._replace(is_cheap=False)  # it decomposes the matrix
+    def _projector(self, like: PyTree) -> Projector:
+        return _EllipsoidProjector(self)
 
     def _project_rescaled(self, y: Array, steps: Array) -> Array:
         """In the variables x / √steps the metric is Euclidean, and the set is an ellipsoid."""
@@ -155,21 +156,52 @@ class FactoredEllipsoid(Ellipsoid):
         return self.factor.value
 
 
+class _EllipsoidProjector(Projector):
+    """It decomposes the matrix once for all the projections of a Newton step."""
+
+    is_scaled = needs_check = True
+
+    def __init__(self, domain: Ellipsoid, steps: Array | None = None) -> None:
+        self.domain = domain
+        if steps is not None:  # in the variables x / scale the metric is Euclidean
+            self.scale = jnp.sqrt(steps / steps.max())
+            self.axes = _Axes.of(self.scale[:, None] * domain._factor())
+
+    def prepared(self, steps: Array) -> Projector:
+        return _EllipsoidProjector(self.domain, steps)
+
+    def project(self, y: Array, steps: Array, memory: PyTree) -> tuple[Array, PyTree]:
+        center, radius = self.domain.center.ravel(), self.domain.radius
+        offset = (y - center) / self.scale
+        inside = norm(dot(offset, self.axes.factor)) <= radius
+        unit = _solve_secular(offset, radius, self.axes)[0]
+        return jnp.where(inside, y, center + self.scale * radius * unit), memory
+
+
+class _Axes(NamedTuple):
+    factor: Array
+    directions: Array
+    roots: Array  # of the matrix's eigenvalues
+
+    @classmethod
+    def of(cls, factor: Array) -> "_Axes":
+        """The factor's singular values keep thin axes that the matrix's eigenvalues would lose."""
+        return cls(factor, *svd(factor)[:2])
+
+
 class _Search(NamedTuple):
     multiplier: Array
     excess: Array  # the norm of u, in the ellipsoid's metric, less 1
     iteration: Any
 
 
-def _solve_secular(offset: Array, radius: Array, matrix: Array) -> tuple[Array, ...]:
+def _solve_secular(offset: Array, radius: Array, known: _Axes) -> tuple[Array, ...]:
     """The u and multiplier with (radius + multiplier·matrix) u = offset and uᵀ matrix u = 1.
 
     Also the eigenvectors and eigenvalues of radius + multiplier·matrix. This is the secular
     equation of Moré and Sorensen, "Computing a Trust Region Step".
     """
-    # The factor's singular values keep thin axes that the matrix's eigenvalues would lose.
-    factor = jnp.linalg.cholesky(matrix)
-    axes, roots, _ = svd(factor)
+    factor, axes, roots = known
     eigenvalues, components = roots**2, roots * dot(offset, axes)
 
     # 1 / ‖u‖ is concave in the multiplier, so Newton's method climbs to the root from below.
@@ -194,13 +226,15 @@ def _solve_secular(offset: Array, radius: Array, matrix: Array) -> tuple[Array, 
 @jax.custom_jvp
 def _surface_point(offset: Array, radius: Array, matrix: Array) -> Array:
     """The projection of an `offset` outside the centred ellipsoid, divided by the radius."""
-    return _solve_secular(offset, radius, matrix)[0]
+    return _solve_secular(offset, radius, _Axes.of(jnp.linalg.cholesky(matrix)))[0]
 
 
 @_surface_point.defjvp
 def _surface_point_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (_, _, matrix), (doffset, dradius, dmatrix) = primals, tangents
-    unit, multiplier, axes, scales = _solve_secular(*primals)
+    (offset, radius, matrix), (doffset, dradius, dmatrix) = primals, tangents
+    unit, multiplier, axes, scales = _solve_secular(
+        offset, radius, _Axes.of(jnp.linalg.cholesky(matrix))
+    )
 
     def solve(vector: Array) -> Array:
         return dot(axes, dot(vector, axes) / scales)

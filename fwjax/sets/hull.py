@@ -13,7 +13,7 @@ from fwjax._support.module import Condition, PyTree, finite
 from fwjax._support.numerics import argmin, dot, feasibility_tol, first_true, norm, unit_scale
 from fwjax.sets.algorithms.nearest_point import project_hull
 from fwjax.sets.array_set import ArraySet, full_like
-from fwjax.sets.base import Atoms, Projection
+from fwjax.sets.base import Atoms
 from fwjax.sets.numbering import Numbering
 
 
@@ -70,8 +70,8 @@ class ConvexHull(ArraySet):
     def _project(self, y: Array) -> Array:
         return project_hull(y.ravel(), self._rows).reshape(y.shape)
 
-    def _projection(self, like: PyTree) -> Projection:
-        return super()._projection(like)._replace(is_cheap=False)  # it solves a quadratic program
+    def _projector(self, like: PyTree) -> None:
+        return None  # each projection solves a quadratic program
 
     def _diameter(self, like: Array) -> Array:
         centred = self._rows - self._rows.mean(0)

@@ -29,8 +29,6 @@ class Projector:
 
     # Whether the steps may differ between entries. If not, they are all equal.
     is_scaled = False
-    # If not, it costs far more than the oracle, and is used only once stored atoms have failed.
-    is_cheap = True
     # Whether its answer may lie outside the set, so that `contains` must confirm the last one.
     needs_check = False
     groups: Groups | None = None
@@ -38,6 +36,10 @@ class Projector:
     def admissible(self, steps: Array) -> Array:
         """The largest steps, up to these, in whose metric it can project."""
         return steps if self.is_scaled else jnp.full_like(steps, steps.min())
+
+    def prepared(self, steps: Array) -> "Projector":
+        """This projector, after any work that all multiples of these `steps` share."""
+        return self
 
     def init(self, x: Array, vertex: Array) -> PyTree:
         """The memory for a first call, at the iterate `x`, where the oracle found `vertex`."""
@@ -53,8 +55,8 @@ class PlainProjector(Projector):
 
     needs_check = True
 
-    def __init__(self, apply: Callable, like: Any, is_scaled: bool, is_cheap: bool) -> None:
-        self.apply, self.is_scaled, self.is_cheap = apply, is_scaled, is_cheap
+    def __init__(self, apply: Callable, like: Any, is_scaled: bool) -> None:
+        self.apply, self.is_scaled = apply, is_scaled
         self.layout = Layout.of(like, flatten(like).dtype)
 
     def project(self, y: Array, steps: Array, memory: PyTree) -> tuple[Array, PyTree]:
@@ -65,9 +67,8 @@ class ProductProjector(Projector):
     """One projector for each factor, and the number of entries that each takes."""
 
     def __init__(self, parts: list[Projector], sizes: list[int]) -> None:
-        self.parts, self.cuts = parts, np.cumsum(sizes)[:-1]
+        self.parts, self.sizes, self.cuts = parts, sizes, np.cumsum(sizes)[:-1]
         self.is_scaled = True  # at the least, each factor may have its own step
-        self.is_cheap = all(part.is_cheap for part in parts)
         self.needs_check = any(part.needs_check for part in parts)
 
     def _each(self, *vectors: Array) -> zip:
@@ -75,6 +76,9 @@ class ProductProjector(Projector):
 
     def admissible(self, steps: Array) -> Array:
         return jnp.concatenate([part.admissible(own) for part, own in self._each(steps)])
+
+    def prepared(self, steps: Array) -> Projector:
+        return ProductProjector([part.prepared(own) for part, own in self._each(steps)], self.sizes)
 
     def init(self, x: Array, vertex: Array) -> list:
         return [part.init(*own) for part, *own in self._each(x, vertex)]

@@ -37,7 +37,7 @@ from fwjax.solver.stopping import (
 from fwjax.solver.unbounded import falls_without_bound, reach_at
 from fwjax.solver.value_checks import checked
 
-MAX_DRIFT = 1000  # updates of the image, after which it is recomputed in any case
+MAX_DRIFT = 1000  # first-order updates of the image, after which it is recomputed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -320,7 +320,7 @@ def _halted_if_incomplete(state: SolverState) -> SolverState:
         return state
     is_whole = own.needed == 0
     return state._replace(
-        status=jnp.where(is_whole, state.status, int(Status.INVALID_INPUT)),
+        status=jnp.where(is_whole, state.status, int(Status.MAX_STEPS)),
         stepping=state.stepping & is_whole,
     )
 

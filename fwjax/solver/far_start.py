@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import loop, rarely, select, when
+from fwjax._support.control import loop, rarely, select
 from fwjax._support.numerics import epsilon, given_epsilon
 from fwjax._support.precision import given_dtype, rounded
 from fwjax._support.rare import Rare
@@ -19,22 +19,24 @@ from fwjax.problem import Problem
 from fwjax.solver.driver import Driver
 from fwjax.solver.state import RUNNING, Progress, SolverState
 from fwjax.solver.stopping import Status
+from fwjax.solver.zero_minimum import LAST_DIGITS
 
 
-class Runs(NamedTuple):
-    """A run; and from a start that may be far, what is kept of the run before."""
+class _Runs(NamedTuple):
+    state: SolverState  # from which the next run starts; or the better end, once there is no next
+    first: SolverState  # the end of the first run, if there has been one
+    value: Array  # of that, as the caller would get it
+    is_first: Array
+    running: Array
 
-    state: SolverState
-    first: SolverState | None  # until there has been one, the state at the start
-    value: Array | None  # of the first, as the caller would get it
 
-    @classmethod
-    def of(cls, driver: Driver, state: SolverState, is_callers: bool) -> "Runs":
-        problem = driver.problem
-        has_hessian = driver.plan.method._takes_newton_steps and problem.model.facts.has_hessian
-        if not (is_callers and has_hessian and problem.geometry.holds_any_point):
-            return cls(state, None, None)
-        return cls(state, state, state.value)
+def marked_if_far(driver: Driver, state: SolverState) -> SolverState:
+    """For the first state of a run from the caller's start."""
+    model, geometry = driver.problem.model, driver.problem.geometry
+    has_hessian = driver.plan.method._takes_newton_steps and model.facts.has_hessian
+    if not (has_hessian and geometry.holds_any_point):
+        return state
+    return state._replace(may_be_far=jnp.any(geometry.point(state.iterate.active) != 0))
 
 
 def rounded_value(problem: Problem, state: SolverState) -> Array:
@@ -48,50 +50,49 @@ def rounded_value(problem: Problem, state: SolverState) -> Array:
     return model.evaluate(along(state.iterate.image, 1, change))[0]
 
 
-def run_from_far(driver: Driver, runs: Runs, until: Array | None = None) -> Runs:
-    """As `Driver.run`. Once the result's `state` has ended, it is the better of the runs."""
-    if runs.first is None:
-        return runs._replace(state=driver.run(runs.state, until))
+def run_from_far(driver: Driver, state: SolverState, until: Array | None = None) -> SolverState:
+    """As `Driver.run`. A second run goes on to its end, whatever `until` says."""
+    if state.may_be_far is None:
+        return driver.run(state, until)
 
-    def turn(last: tuple[Runs, Array]) -> tuple[Runs, Array]:
-        runs = last[0]._replace(state=driver.run(last[0].state, until))
-        has_ended = runs.state.status != RUNNING
-        runs = when(has_ended, lambda own: _after_run(driver, own), runs)
-        return runs, has_ended & (runs.state.status == RUNNING)
+    def turn(last: _Runs) -> _Runs:
+        limit = None if until is None else jnp.where(last.is_first, until, jnp.iinfo("i4").max)
+        end = driver.run(last.state, limit)
+        runs = last._replace(state=end, running=jnp.bool_(False))
+        is_due = jnp.where(last.is_first, _has_failed(driver, end), True)
+        return rarely(Rare.ROUNDING, is_due, lambda own: _after_run(driver, own), runs)
 
-    return loop(lambda last: last[1], turn, (runs, jnp.bool_(True)))[0]
+    first = _Runs(state, state, state.value, jnp.bool_(True), jnp.bool_(True))
+    return loop(lambda runs: runs.running, turn, first).state
 
 
-def _after_run(driver: Driver, runs: Runs) -> Runs:
-    """Go on to the second run if the first has failed, and after the second keep the better."""
+def _has_failed(driver: Driver, end: SolverState) -> Array:
+    has_failed = end.status == Status.STALLED
+    if given_dtype(end.value) != end.value.dtype:
+        image, hessian = end.iterate.image, driver.problem.model.hessian(end.iterate.image)
+        unavoidable = (LAST_DIGITS * given_epsilon(end.value)) ** 2 * abs(hessian.curvature(image))
+        allowed = driver.limits.tolerance(jnp.inf, abs(end.value)) / 2 + unavoidable
+        is_spoilt = rounded_value(driver.problem, end) - end.value > allowed
+        has_failed |= (end.status == Status.CONVERGED) & is_spoilt
+    return has_failed & jnp.asarray(end.may_be_far)
+
+
+def _after_run(driver: Driver, runs: _Runs) -> _Runs:
+    """After the first run go on to the second, and after that keep the better."""
     problem, end, first = driver.problem, runs.state, runs.first
-    assert first is not None
-    value, image = rounded_value(problem, end), end.iterate.image
-    unavoidable = (4 * given_epsilon(value)) ** 2 * problem.model.hessian(image).curvature(image)
-    allowed = driver.limits.tolerance(jnp.inf, abs(end.value)) / 2 + abs(unavoidable)
-    is_spoilt = value - end.value > allowed
-    has_failed = (end.status == Status.STALLED) | ((end.status == Status.CONVERGED) & is_spoilt)
-    is_first = jnp.isnan(first.value)  # `first` is still the state at the start
-
-    def repeated(_: Runs) -> Runs:
-        origin, is_feasible = problem.geometry.from_point(problem.layout.vector())
-        again = end._replace(
-            iterate=end.iterate._replace(active=origin, drift=end.iterate.drift + 1),
-            method_state=first.method_state,
-            progress=Progress.at_start(value.dtype),
-            status=jnp.full_like(end.status, RUNNING),
-        )
-        began_far = is_feasible & jnp.any(problem.geometry.point(first.iterate.active) != 0)
-        return select(began_far, Runs(again, end, value), runs)
-
-    def better(_: Runs) -> Runs:
-        # The value of a run that has stalled may be too low by rounding.
-        is_cured = (end.status == Status.CONVERGED) & (first.status == Status.STALLED)
-        slack = jnp.where(is_cured, epsilon(value) ** 0.5 * end.first_gap, 0)
-        is_better = (end.status <= Status.STALLED) & (value - slack < jnp.asarray(runs.value))
-        return runs._replace(state=select(is_better, end, first))
-
-    def chosen(old: Runs) -> Runs:
-        return select(is_first, repeated(old), better(old))
-
-    return rarely(Rare.ROUNDING, jnp.where(is_first, has_failed, True), chosen, runs)
+    value, x = rounded_value(problem, end), problem.layout.vector()
+    origin, is_feasible = problem.geometry.from_point(x)
+    again = end._replace(
+        iterate=end.iterate._replace(active=origin, drift=end.iterate.drift + 1),
+        method_state=driver.plan.method._first_state(problem, x),
+        progress=Progress.at_start(value.dtype),
+        status=jnp.full_like(end.status, RUNNING),
+        may_be_far=jnp.bool_(False),
+    )
+    repeats = runs.is_first & is_feasible
+    # The value of a run that has stalled may be too low by rounding.
+    is_cured = (end.status == Status.CONVERGED) & (first.status == Status.STALLED)
+    slack = jnp.where(is_cured, epsilon(value) ** 0.5 * end.first_gap, 0)
+    is_best = runs.is_first | ((end.status <= Status.STALLED) & (value < runs.value + slack))
+    state = select(repeats, again, select(is_best, end, first))
+    return _Runs(state, end, value, jnp.bool_(False), repeats)

@@ -54,6 +54,7 @@ def first_state(problem: Problem, method: Method, start: Start, valid: Array) ->
         total_steps=jnp.int32(0),
         oracle_calls=oracle_calls,
         restorations=jnp.int32(0),
+        may_be_far=None,
         is_refuted=jnp.bool_(False),
         inward=problem.zero_image() if problem.model.facts.slope_may_jump else None,
         status=jnp.where(valid, RUNNING, int(Status.INVALID_INPUT)).astype(jnp.int32),

@@ -113,6 +113,7 @@ class SolverState(Record):
     total_steps: Array  # with those of an earlier run that this one continues
     oracle_calls: Array
     restorations: Array  # how often x has been projected back on the set
+    may_be_far: Array | None  # the caller has given a start, not at 0; see `far_start.py`
     is_refuted: Array  # a value of f has shown that f is not convex
     # Which way to move each entry of the image before f is evaluated; see `value_checks.py`.
     inward: Array | None

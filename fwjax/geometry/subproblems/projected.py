@@ -204,6 +204,7 @@ class Projected(Subproblem):
         to_vertex = entries.image_of(vertex - x, exact=False)
         curvature = safe_divide(self.exact.curvature(to_vertex), dot(diagonal, (vertex - x) ** 2))
         steps = projector.admissible(_steps(curvature * diagonal, x, vertex, gradient))
+        projector = projector.prepared(steps)
 
         def advance(
             last: _Projected, previous: _Projected, momentum: Array, loss_grad: Array, factor: Array

@@ -188,7 +188,7 @@ class Set(Module):
         return Projection(lambda y, x, steps: self.project(y), [(size, Metric.EUCLIDEAN)])
 
     def _projector(self, like: PyTree) -> Projector | None:
-        """The projection for corrective steps, or None if there is no cheap one on the device."""
+        """The projection for corrective steps, or None if there is none on the device."""
         projection = self._projection(like)
         # Thousands of projections are too many if each is a quadratic program on the host.
         if projection.on_host:

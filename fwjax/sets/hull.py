@@ -70,9 +70,6 @@ class ConvexHull(ArraySet):
     def _project(self, y: Array) -> Array:
         return project_hull(y.ravel(), self._rows).reshape(y.shape)
 
-    def _projector(self, like: PyTree) -> None:
-        return None  # each projection solves a quadratic program
-
     def _diameter(self, like: Array) -> Array:
         centred = self._rows - self._rows.mean(0)
         return 2 * norm(centred[argmin(-jnp.sum(unit_scale(centred) ** 2, axis=1))])

@@ -193,8 +193,8 @@ def test_large_data_keeps_its_digits_whether_or_not_float32_can_hold_it(offset, 
     )
     falls = -np.diff(sol.history.fun[: sol.steps + 1]) / sol.history.fun[0]
     assert falls.min() > -1e-10 and sol.steps <= 4
-    # A search in float32 that cannot be trusted gives no step.
-    assert (falls[0] > 0.5) == (offset == 0 and scale == 1)
+    # A search in float32 that cannot be trusted is dropped, so the first step leaves much to do.
+    assert (falls[1:].sum() < 1e-4) == (offset == 0 and scale == 1)
 
 
 @pytest.mark.slow

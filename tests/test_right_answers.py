@@ -13,7 +13,7 @@ from scipy import optimize, sparse, special
 
 import fwjax as fw
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("every_path")]
 ACCURACY = {np.float32: 1e-3, np.float64: 1e-6}
 
 

@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 
 import fwjax as fw
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("every_path")]
 ACCURACY = {np.float64: 1e-6, np.float32: 1e-3}
 BOTH = pytest.mark.parametrize("dtype", ACCURACY)
 ORTHANT, EVERYWHERE = fw.Box(0, np.inf), fw.Box(-np.inf, np.inf)

@@ -52,14 +52,13 @@ def capacity_for(
     If that is most of them, it holds all. A Gram matrix is `growth` times as large as suits a CPU.
     """
     rows, columns = image_size(model, layout), layout.size
-    root = math.isqrt(columns)
     if cost is Cost.GRAM:
-        wanted = max(USUAL_SIZE, min(USUAL_SIZE + root, rows // 2, MAX_SIZE))
+        wanted = max(USUAL_SIZE, min(USUAL_SIZE + math.isqrt(columns), rows // 2, MAX_SIZE))
         # With few columns and many rows even the usual size would cost many passes.
         affordable = max(math.isqrt(20 * columns), math.isqrt(CHEAP_GRAM // rows), USUAL_SIZE // 3)
         wanted = growth * min(wanted, affordable)
     elif cost is Cost.LOOK_UP:
-        wanted = min(max(8 * root, MAX_SIZE // 4), MAX_SIZE)
+        wanted = min(max(8 * math.isqrt(count), MAX_SIZE // 4), MAX_SIZE)
     elif cost is Cost.SPARSE_PRODUCTS:  # gathering sparse columns is slow beside one product
         return min(count, max(count // 128, MAX_SIZE // 4))
     else:  # a solution rarely has more than twice as many entries as the data has rows

@@ -55,7 +55,8 @@ def test_ctrl_c_stops_a_run_that_would_never_end():
     f = fw.LeastSquares(np.eye(3), jnp.array([0.1, 0.3, 0.4]) ** 1.1)
     fw.minimize(f, fw.Simplex(), **options | {"max_steps": 10})  # so that it is compiled
     previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
-    signal.setitimer(signal.ITIMER_REAL, 0.2)
+    # It repeats, as Python drops an interrupt that strikes in a callback of the garbage collector.
+    signal.setitimer(signal.ITIMER_REAL, 0.2, 2)
     try:
         with pytest.raises(KeyboardInterrupt):
             fw.minimize(f, fw.Simplex(), **options)

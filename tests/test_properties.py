@@ -213,6 +213,7 @@ def test_a_rare_case(seed, loss, name, method, dtype):
         ("quadratic", "L1Ball", (92, 234, 387)),
         ("quadratic", "ConvexHull", (141, 2211052083)),
         ("plain", "Box", (24, 185)),
+        ("read", "LongShort", (1782426722,)),
     ],
 )
 @pytest.mark.optimised

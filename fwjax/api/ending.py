@@ -13,6 +13,7 @@ from fwjax._support.numerics import dot, given_epsilon
 from fwjax._support.precision import given_dtype, rounded
 from fwjax.api.solution import PROVED, Solution
 from fwjax.api.warm_start import memory_of
+from fwjax.objectives.images import loss_input
 from fwjax.objectives.models import Model
 from fwjax.problem import Problem
 from fwjax.sets.base import Query, Set
@@ -35,7 +36,7 @@ def solution_of(driver: Driver, end: SolverState, given_bound: Array | float) ->
     """
     solution = _solution_at(driver, end, given_bound)
     if given_dtype(solution.fun) != solution.fun.dtype:
-        solution = _rounded(driver.limits, solution, rounded_value(driver.problem, end))
+        solution = _rounded(driver, end, solution)
     return _marked(driver.limits, solution)
 
 
@@ -92,8 +93,9 @@ def _marked(limits: Limits, solution: Solution) -> Solution:
     return solution._replace(memory=solution.memory._replace(progress=progress))
 
 
-def _rounded(limits: Limits, solution: Solution, value: Array) -> Solution:
+def _rounded(driver: Driver, end: SolverState, solution: Solution) -> Solution:
     """Rounding x hardly moves f, though it may multiply the Frank-Wolfe gap. So the bound stays."""
+    limits, value = driver.limits, rounded_value(driver.problem, end)
     value = jnp.where(solution.status <= Status.STALLED, value, solution.fun)
     gap = jnp.maximum(value - solution.fun + solution.gap, 0)
     # A caller who has asked for more than the default is told if their dtype cannot hold it.
@@ -101,6 +103,7 @@ def _rounded(limits: Limits, solution: Solution, value: Array) -> Solution:
     is_out_of_reach &= solution.gap + abs(value - solution.fun) > limits.tolerance(
         solution.memory.reference
     )
+    is_out_of_reach |= solution.converged & _is_spoilt(driver, end, value)
     return solution._replace(
         x=jax.tree.map(rounded, solution.x),
         fun=value,
@@ -108,3 +111,19 @@ def _rounded(limits: Limits, solution: Solution, value: Array) -> Solution:
         status=jnp.where(is_out_of_reach, int(Status.STALLED), solution.status),
         lower_bound=jnp.fmin(solution.lower_bound, value),
     )
+
+
+def _is_spoilt(driver: Driver, end: SolverState, value: Array) -> Array | bool:
+    """Whether the terms of x cancel so far that rounding it has raised f to a poor `value`.
+
+    An error in the last digit of what the fit has gained is no fault. Nor is any error where f has
+    no linear term to fit, as a variance has not: its minimum is then zero by that cancellation.
+    """
+    model, image, eps = driver.problem.model, end.iterate.image, given_epsilon(value)
+    if not model.facts.has_hessian:
+        return False
+    quadratic_term = model.hessian(image).curvature(image)
+    linear_term = dot(model.evaluate(image)[1], loss_input(image)) - quadratic_term
+    last_digit = eps * abs(quadratic_term)
+    allowed = driver.limits.tolerance(jnp.inf, abs(end.value)) + last_digit
+    return (abs(linear_term) > last_digit) & (value - end.value > allowed)

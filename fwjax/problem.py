@@ -73,6 +73,10 @@ class Problem:
         return self.domain._open_ends(self.layout.zeros())
 
     @property
+    def has_centre(self) -> bool:
+        return jax.eval_shape(self.domain._centre, self.layout.zeros()) is not None
+
+    @property
     def is_bounded(self) -> jax.Array | bool:
         return True if (ends := self.open_ends) is None else ~ends.exist
 

@@ -13,7 +13,7 @@ from scipy import optimize, sparse, special
 
 import fwjax as fw
 
-pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("every_path")]
+pytestmark = [pytest.mark.raw, pytest.mark.optimised, pytest.mark.usefixtures("every_path")]
 ACCURACY = {np.float32: 1e-3, np.float64: 1e-6}
 
 
@@ -38,6 +38,19 @@ def test_a_wrong_slope_on_the_boundary(method, dtype):
         least = -special.logsumexp(-c, b=q)
         assert sol.fun == pytest.approx(least, rel=ACCURACY[dtype], abs=1e-6)
         assert sol.lower_bound <= least + 10 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_wrong_slope_on_a_face_that_the_oracle_has_never_left(sign):
+    q, start = np.array([4.0, 3, 2, 1]), sign * np.eye(4)[0]
+    domain = fw.Oracle(_vertex_of_simplex if sign > 0 else lambda g: -_vertex_of_simplex(-g))
+    sol = fw.minimize(lambda x: jnp.sum(rel_entr(sign * x, q)), domain, start).check()
+    assert_allclose(sign * sol.x, q / 10, atol=1e-4)
+    assert sol.lower_bound <= -np.log(10) + 1e-12
+
+
+def _vertex_of_simplex(costs):
+    return jax.nn.one_hot(jnp.argmin(costs), costs.size, dtype=costs.dtype)
 
 
 @pytest.mark.slow

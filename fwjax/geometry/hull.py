@@ -6,7 +6,7 @@ from jax import lax
 
 from fwjax._support.control import when
 from fwjax._support.layout import Layout
-from fwjax._support.numerics import epsilon, safe_divide
+from fwjax._support.numerics import safe_divide
 from fwjax.geometry.active_set import ActiveSet
 from fwjax.geometry.buffer import Buffer, atom_shapes
 from fwjax.geometry.subproblems.base import Corrected, Site, Subproblem
@@ -61,8 +61,7 @@ class Hull(Buffer):
 
     def tidied(self, site: Site, end: Corrected) -> Corrected:
         """Where some entries of x are far smaller than the atoms', x becomes the only one."""
-        is_inaccurate = site.gaps.frank_wolfe > epsilon(site.value) ** 0.5 * abs(site.value)
-        is_idle = is_inaccurate & (site.idle_steps == MAX_IDLE_STEPS)
+        is_idle = site.is_inaccurate & (site.idle_steps == MAX_IDLE_STEPS)
         active = when(is_idle, lambda own: self.from_point(self.point(own))[0], end.active)
         return end._replace(active=active)
 

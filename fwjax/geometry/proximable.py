@@ -3,12 +3,14 @@
 The buffer has two slots: x, which a step gives all the weight, and the oracle's last answer.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.layout import Layout, flatten
-from fwjax._support.numerics import epsilon, pseudo_random, unit_scale
+from fwjax._support.layout import Layout
+from fwjax._support.numerics import unit_scale
 from fwjax.geometry.active_set import ActiveSet
 from fwjax.geometry.buffer import Buffer
 from fwjax.geometry.subproblems.base import Site, Subproblem
@@ -28,6 +30,7 @@ from fwjax.sets.base import Set
 from fwjax.sets.projector import Projector
 
 MAX_CHEAP_STEPS = 16  # projected gradients need no more on a model that is not ill-conditioned
+MAX_SLOW_STEPS = 256  # the same, where the last resort is only more of their iterations
 LEAST_GROUPS = 8  # a working set of fewer would seldom hold the support
 
 
@@ -53,20 +56,6 @@ class Proximable(Buffer):
         return jnp.where(
             is_known, self._expand(self._atom(active, jnp.int32(1))), self.point(active)
         )
-
-    def inner_point(self, active: ActiveSet) -> Array:
-        """Without a centre: between x, and where two opposite directions leave the set."""
-        x, layout = self.point(active), self.layout
-        if self.domain._centre(layout.zeros()) is not None:
-            return super().inner_point(active)
-        extent = jnp.max(abs(x) + abs(self.answer(active, jnp.int32(1))))
-        step = jnp.where(extent > 0, extent, 1) * (0.5 + pseudo_random(x.size, x.dtype))
-        step *= jnp.where(pseudo_random(x.size, x.dtype, seed=1) < 0.5, -1, 1)
-        ends = jax.lax.map(
-            lambda y: flatten(self.domain.project(layout.unflatten(y))),
-            jnp.stack([x + step, x - step]),
-        )
-        return (x + ends.sum(axis=0)) / 3
 
     def towards_answer(self, active: ActiveSet, best: Array, size: Array) -> ActiveSet:
         return self.at(active, (1 - size) * self.point(active) + size * self.answer(active, best))
@@ -103,13 +92,15 @@ class Proximable(Buffer):
         has_failed, is_idle = site.state.cheap_solve_failed, site.idle_steps > 0
         if self.solves_exactly(site.model):
             return has_failed | is_idle | (site.step >= MAX_CHEAP_STEPS)
-        is_inaccurate = site.gaps.frank_wolfe > epsilon(site.value) ** 0.5 * abs(site.value)
-        return has_failed | (is_inaccurate & (is_idle | (site.step >= MAX_CHEAP_STEPS**2)))
+        return has_failed | (site.is_inaccurate & (is_idle | (site.step >= MAX_SLOW_STEPS)))
 
     def solves_exactly(self, model: Model) -> bool:
         """Whether the last resort is `semismooth`, which needs the projection's derivative."""
-        if self.layout.size > min(semismooth.MAX_VARIABLES, most_images(model, self.layout)):
-            return False
+        most = min(semismooth.MAX_VARIABLES, most_images(model, self.layout))
+        return self.layout.size <= most and self._has_cheap_jacobian
+
+    @functools.cached_property
+    def _has_cheap_jacobian(self) -> bool:
         if self.domain._is_standard_form:  # its own steps are scaled, and its Euclidean ones dear
             return False
         try:

@@ -82,8 +82,8 @@ def _pre_start(problem: Problem, active: ActiveSet, x: Array) -> ActiveSet:
 
 def _with_finite_value(problem: Problem, active: ActiveSet, may_replace: Array) -> ActiveSet:
     """Move to the centre of the set if f or its gradient is not finite here, as at log 0."""
-    model, geometry, zeros = problem.model, problem.geometry, problem.layout.zeros()
-    if jax.eval_shape(problem.domain._centre, zeros) is None:
+    model, geometry = problem.model, problem.geometry
+    if not problem.has_centre:
         return active
 
     def is_non_finite(_: Array) -> Array:

@@ -7,6 +7,7 @@ where the true one is −∞. And on an unbounded set, even a convex f may have 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +15,7 @@ from fwjax._support.control import rarely, repeat, select, when
 from fwjax._support.numerics import dot, epsilon, finite_or_zero, given_epsilon
 from fwjax._support.rare import Rare
 from fwjax.objectives.images import Image, along, loss_input
+from fwjax.objectives.models import Model
 from fwjax.problem import Problem
 from fwjax.sets.base import OpenEnds
 from fwjax.solver.state import RUNNING, Evaluation, Progress, SolverState
@@ -94,13 +96,29 @@ def _with_slopes_from_inside(
     """If the gradient jumps between x and a point just inside, take it there from now on."""
     model, image = problem.model, state.iterate.image
     to_inside = model.image_of(problem.geometry.inner_point(state.iterate.active)) - image
-    inward = jnp.sign(to_inside)
+    inward, distance = jnp.sign(to_inside), abs(to_inside)
+    if not problem.has_centre:  # so the inner point may lie on a face with x
+        inward = jnp.where(distance > 0, inward, _side_of_jump(model, image, inward))
+        extent = jnp.max(abs(image) + distance)
+        distance = jnp.where(distance > 0, distance, jnp.where(extent > 0, extent, 1))
     jump = model.from_inside(inward).evaluate(image)[1] - evaluation.loss_grad
     # A gradient that does not jump changes far more on the whole way than in this first digit.
     change = finite_or_zero(model.evaluate(image + to_inside)[1] - evaluation.loss_grad)
-    usual = epsilon(jump) ** 0.5 * (state.first_gap + dot(abs(change), abs(to_inside)))
-    matters = dot(abs(jump), abs(to_inside)) > state.gap + usual
+    usual = epsilon(jump) ** 0.5 * (state.first_gap + dot(abs(change), distance))
+    matters = dot(abs(jump), distance) > state.gap + usual
     return select(matters, _going_on(state)._replace(inward=inward), state)
+
+
+def _side_of_jump(model: Model, image: Array, inward: Array) -> Array:
+    """For each entry without an `inward` sign, the side on which the slope falls away more."""
+
+    def slopes(side: Array) -> Array:
+        return model.from_inside(jnp.where(inward == 0, side, inward)).evaluate(image)[1]
+
+    below, here, above = jax.lax.map(slopes, jnp.array([-1, 0, 1], image.dtype))
+    # The slope of a convex f never falls as its entry rises, so any such fall is a jump.
+    upwards, downwards = (jnp.maximum(finite_or_zero(d), 0) for d in (here - above, below - here))
+    return jnp.sign(upwards - downwards)
 
 
 class _Probe(NamedTuple):

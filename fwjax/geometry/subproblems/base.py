@@ -87,6 +87,11 @@ class Site:
     def point(self, variables: PyTree) -> Point:
         return Point(variables, self.image, self.value, self.loss_grad)
 
+    @property
+    def is_inaccurate(self) -> Array:
+        """Whether the gap leaves half of the digits of f in doubt."""
+        return self.gaps.frank_wolfe > epsilon(self.value) ** 0.5 * abs(self.value)
+
     def inner_tolerance(self, lacks_atoms: bool = False) -> InnerTolerance:
         """A subproblem that `lacks_atoms` may stop early, so that better ones can come in."""
         gap, eps = self.gaps.frank_wolfe, epsilon(self.value)
@@ -124,7 +129,8 @@ class Subproblem:
 
     max_steps = 1  # more pay only if `gaps_at` costs far less than a gradient
     has_line = True  # false if the points between two of its points are not among them
-    has_wary_model = False  # after a rejected step, `minimise_model` takes more care by itself
+    # After a rejected step `minimise_model` takes more care, so no first-order step is needed.
+    recovers_by_itself = False
 
     def __init__(self, site: Site, variables: PyTree) -> None:
         self.site, self.model = site, site.model

@@ -118,12 +118,16 @@ class DenseColumns(Columns):
         return finite_or_zero(shift)[None], self.site.state
 
 
-class ColumnsWithOrigin(DenseColumns):
-    """The origin is an atom, so the others are measured from it. Opposite ones need a ridge."""
+class CarefulColumns(DenseColumns):
+    """For a quadratic f, a rejected step shows rounding in the Gram matrix, which these mend."""
 
     def __init__(self, site: Site, geometry: Any, working: WorkingSet, images: Image) -> None:
         super().__init__(site, geometry, working, images)
-        self.has_wary_model = site.model.facts.quadratic
+        self.recovers_by_itself = site.model.facts.quadratic
+
+
+class ColumnsWithOrigin(CarefulColumns):
+    """The origin is an atom, so the others are measured from it. Opposite ones need a ridge."""
 
     def hessian(self, image: Image) -> Array:
         return self.model.hessian(image).gram(self.images)
@@ -132,19 +136,15 @@ class ColumnsWithOrigin(DenseColumns):
         self, point: Point, gaps: Gaps, hessian: KnownHessian, tolerance: InnerTolerance
     ) -> tuple[Array, CorrectiveState]:
         gram, state = hessian.entries, self.site.state
-        wary = state.newton_rejected & self.has_wary_model
+        wary = state.newton_rejected & self.recovers_by_itself
         shift = minimise_with_ridge(
             gram, gaps.weights[0], gaps.scores[0], tolerance, wary, may_be_shared=False
         )
         return finite_or_zero(shift)[None], state
 
 
-class RefinedColumns(DenseColumns):
+class RefinedColumns(CarefulColumns):
     """A step that rounding has spoilt is solved again from a square root of the Gram matrix."""
-
-    def __init__(self, site: Site, geometry: Any, working: WorkingSet, images: Image) -> None:
-        super().__init__(site, geometry, working, images)
-        self.has_wary_model = site.model.facts.quadratic
 
     def minimise_model(
         self, point: Point, gaps: Gaps, hessian: KnownHessian, tolerance: InnerTolerance

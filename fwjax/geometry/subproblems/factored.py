@@ -48,7 +48,7 @@ class ProjectedFactors(Subproblem):
     """
 
     has_line = False
-    has_wary_model = True
+    recovers_by_itself = True
 
     def __init__(self, site: Site, geometry: Any) -> None:
         super().__init__(site, (geometry.point(site.active), site.active.atoms.factors))

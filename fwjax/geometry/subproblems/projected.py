@@ -120,7 +120,7 @@ class Projected(Subproblem):
     far more iterations.
     """
 
-    has_wary_model = True
+    recovers_by_itself = True
 
     def __init__(self, site: Site, geometry: Any) -> None:
         super().__init__(site, geometry.point(site.active))

@@ -97,7 +97,7 @@ class Weights(Subproblem):
 class WithKnownGram(Weights):
     """One block, and a quadratic f. The Gram matrix of the vertices then does not depend on x."""
 
-    has_wary_model = True
+    recovers_by_itself = True
 
     def __init__(self, site: Site, geometry: Any, gram: Array) -> None:
         super().__init__(site, geometry)

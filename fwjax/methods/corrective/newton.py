@@ -96,7 +96,7 @@ def _step(
     shift, state = subproblem.minimise_model(point, gaps, hessian, tolerance)
     slope, slope_error = subproblem.slope(point, gaps, shift)
     descends = slope < slope_error
-    is_trusted = descends & (subproblem.has_wary_model | ~old.state.newton_rejected)
+    is_trusted = descends & (subproblem.recovers_by_itself | ~old.state.newton_rejected)
     state = state._replace(newton_rejected=jnp.bool_(False), cache=None)
     start = _Reached(
         point, state, old.taken._replace(has_descended=old.taken.has_descended | descends)
@@ -150,7 +150,7 @@ def _searched(
     size, memory = rule._safe_size(line, start.taken.rule_memory)
     new = _moved(subproblem, start, shift, size)
     is_short = (size < SHORTEST_STEP) | ~_differ(point, new.point)
-    rejected = is_short & (is_newton | subproblem.has_wary_model)
+    rejected = is_short & (is_newton | subproblem.recovers_by_itself)
     return new._replace(
         state=new.state._replace(newton_rejected=rejected),
         taken=new.taken._replace(rule_memory=memory),

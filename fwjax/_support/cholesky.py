@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import linalg
 
-from fwjax._support.cpu import computed_once
 from fwjax._support.numerics import dot
 
 TPU_BLOCK = 128
@@ -68,7 +67,7 @@ def solve_on_face(matrix: Array, free: Array, ridge: Array, right: Array) -> Arr
     masked = jnp.where(free[:, None] & free, matrix, 0)
     masked += jnp.where(indices[:, None] == indices, jnp.where(free & (ridge > 0), ridge, 1), 0)
     # Transposing a symmetric matrix gives LAPACK its layout without a copy.
-    factor = lax.linalg.cholesky(computed_once(masked).T, symmetrize_input=False)
+    factor = lax.linalg.cholesky(masked.T, symmetrize_input=False)
     return solve_factored(factor, right)
 
 

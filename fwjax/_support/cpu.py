@@ -38,7 +38,7 @@ def on_single_cpu(special: Callable[[], T], otherwise: Callable[[], T]) -> T:
 
 def is_single_cpu() -> bool:
     """Whether the process computes on a single CPU device, and by the CPU's program."""
-    return may_be_cpu() and jax.default_backend() == "cpu" and jax.device_count() == 1
+    return _may_be_single_cpu() and jax.default_backend() == "cpu"
 
 
 def _may_be_single_cpu() -> bool:
@@ -77,7 +77,10 @@ def sequential_vmap(function: Callable, *, unless_shared: bool = False) -> Calla
         if size > 0 and (own or not unless_shared):
             in_parts = functools.partial(lax.map, instance, np.arange(size, dtype=np.uint32))
         elif groups > 1:
-            in_parts = functools.partial(_in_groups, together, batched, inputs, size, groups)
+            # Batching a solve takes a second, so the results' shapes come from one instance.
+            one = jax.eval_shape(instance, np.uint32(0))
+            empty = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), one)
+            in_parts = functools.partial(_in_groups, together, batched, inputs, empty, groups)
         else:
             return batch_first(together(*inputs))
         return batch_first(on_single_cpu(in_parts, lambda: together(*inputs)))
@@ -92,9 +95,9 @@ def sequential_vmap(function: Callable, *, unless_shared: bool = False) -> Calla
     return run
 
 
-def _in_groups(together: Callable, batched: tuple, inputs: tuple, size: int, groups: int) -> Any:
+def _in_groups(together: Callable, batched: tuple, inputs: tuple, empty: Any, groups: int) -> Any:
     """`together(*inputs)`, on one of so many parts of the batch after another."""
-    length = -(-size // groups)
+    length = -(-len(jax.tree.leaves(empty)[0]) // groups)
 
     def add_group(number: Array, results: Any) -> Any:
         # The last group overlaps the one before, as a slice stays within its array.
@@ -106,7 +109,6 @@ def _in_groups(together: Callable, batched: tuple, inputs: tuple, size: int, gro
 
         return jax.tree.map(written, results, together(*jax.tree.map(part, batched, inputs)))
 
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(together, *inputs))
     return repeat(groups, add_group, empty)
 
 
@@ -135,8 +137,3 @@ def one_kernel(function: Callable) -> Callable:
         return on_single_cpu(lambda: tagged(*args), lambda: compiled(*args))
 
     return run
-
-
-def computed_once(value: Array) -> Array:
-    """`value`, which XLA on a CPU would otherwise compute anew in each kernel that reads it."""
-    return by_platform(cpu=lambda: lax.optimization_barrier(value), accelerator=lambda: value)

@@ -24,7 +24,7 @@ from fwjax.geometry.base import (
     Start,
 )
 from fwjax.geometry.subproblems.base import Site, Subproblem
-from fwjax.geometry.subproblems.variables import Variables, WorkingVariables, count_movers
+from fwjax.geometry.subproblems.variables import Variables, WorkingVariables
 from fwjax.geometry.working_set import (
     Cost,
     WorkingSet,
@@ -40,8 +40,6 @@ from fwjax.sets.polyhedron import Polyhedron
 from fwjax.sets.standard_form import Position, StandardForm
 
 LEAST_CAPACITY = 128  # a face between bounds is seldom as sparse as one of a simplex
-MAX_WORKING_SETS = 16  # if the variables that should move would fill more, none is used
-FIRST_SWEEPS = 3  # over all the variables, after which a working set must hold the face
 
 
 class LastAnswer(NamedTuple):
@@ -209,14 +207,8 @@ class Polyhedral(PointGeometry):
     def working_set(self, site: Site, capacity: int) -> WorkingSet:
         here, slopes = self.position(self.point(site.active)), site.active.atoms.slopes
         holds_face = has_room(jnp.sum(here.is_free[: self.candidates]), capacity)
-        if site.model.facts.dense_hessian:
-            # The image of a quadratic form is its gradient, so a sweep over all variables costs
-            # about one product. Until a few sweeps are over, the size of the face means little.
-            fits = holds_face | (site.step < FIRST_SWEEPS * self.candidates // capacity)
-        else:  # each working set costs a gradient
-            fits = holds_face & (count_movers(here, slopes) <= MAX_WORKING_SETS * capacity)
-        fits &= site.idle_steps % 2 == 0  # the rows may leave a working set no way to move
-        return WorkingSet(_best_variables(here, slopes, self.form.rows, capacity, holds_face), fits)
+        fits = holds_face & (site.idle_steps % 2 == 0)  # the rows may leave it no way to move
+        return WorkingSet(_best_variables(here, slopes, self.form.rows, capacity), fits)
 
     def restrict(self, site: Site, working: WorkingSet | None) -> Subproblem:
         return Variables(site, self) if working is None else WorkingVariables(site, self, working)
@@ -230,10 +222,8 @@ class Polyhedral(PointGeometry):
         return self.stored_as.stored_bytes()
 
 
-def _best_variables(
-    here: Position, slopes: Array, rows: Array, capacity: int, keeps_free: Array
-) -> Array:
-    """The indices of the variables that should most move. `keeps_free` puts the free ones first."""
+def _best_variables(here: Position, slopes: Array, rows: Array, capacity: int) -> Array:
+    """The indices of the free variables, and then of those that should most move."""
     count = len(slopes) - len(rows)
     falls = jnp.where(here.is_free, slopes > 0, here.below > 0)[:count]
     is_fixed = (here.below + here.above)[:count] == 0
@@ -247,4 +237,4 @@ def _best_variables(
             best = largest_entries(jnp.where(kind, priority, -3), capacity)
             ranked = ranked.at[best].max(jnp.where(kind[best], -places, -jnp.inf))
         priority = ranked
-    return largest_entries(jnp.where(keeps_free & here.is_free[:count], 2, priority), capacity)
+    return largest_entries(jnp.where(here.is_free[:count], 2, priority), capacity)

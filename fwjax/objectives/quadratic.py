@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import when
-from fwjax._support.cpu import computed_once
 from fwjax._support.module import static
 from fwjax._support.numerics import dot, epsilon, given_epsilon, norm, pseudo_random
 from fwjax._support.precision import WIDE
@@ -37,7 +36,7 @@ class _QuadraticHessian(Hessian):
     def of_axes(self, model: Any, index: Array, scale: Array, size: int) -> Array:
         if not isinstance(self._matrix, Dense):
             return super().of_axes(model, index, scale, size)
-        block = computed_once(take(self._matrix.rows(index).T, index))
+        block = take(self._matrix.rows(index).T, index)
         return scale[:, None] * scale * (block + block.T) / 2
 
 

@@ -23,8 +23,7 @@ from fwjax.objectives.images import Image, along
 from fwjax.qp.constraints import BoundsAndRows, QuadraticProgram
 from fwjax.qp.dense import minimise_dense
 from fwjax.qp.matrix_free import minimise_matrix_free
-from fwjax.qp.tolerance import EARLY_REDUCTION, InnerTolerance
-from fwjax.sets.standard_form import Position
+from fwjax.qp.tolerance import InnerTolerance
 
 MAX_SHRINKAGE = 4  # an updated image that has shrunk more has lost its digits
 
@@ -32,11 +31,6 @@ MAX_SHRINKAGE = 4  # an updated image that has shrunk more has lost its digits
 class _Moved(NamedTuple):
     x: Array
     has_drifted: Array  # its image was updated, not recomputed
-
-
-def count_movers(here: Position, slopes: Array) -> Array:
-    """How many variables have a slope that their bounds let them follow."""
-    return jnp.sum(jnp.maximum(slopes * here.below, -slopes * here.above) > 0)
 
 
 class Variables(Subproblem):
@@ -136,6 +130,7 @@ class WorkingVariables(Variables):
     def __init__(self, site: Site, geometry: Any, working: WorkingSet) -> None:
         super().__init__(site, geometry)
         self.working, self.updates_image = working, not working.holds_all
+        self.tolerance = site.inner_tolerance(lacks_atoms=not working.holds_all)
         self.entries, self.signs = (self._chosen(part) for part in self.polyhedron.axes())
 
     def _chosen(self, values: Array) -> Array:
@@ -162,10 +157,7 @@ class WorkingVariables(Variables):
         program = QuadraticProgram(hessian.entries, slopes, *constraints)
         if self.working.holds_all:
             return finite_or_zero(minimise_dense(program, gap, tolerance)), self.site.state
-        # If it lacks some variables that should move, a rough solve will do.
-        lacks_some = count_movers(self.here, self.slopes) > len(self.entries)
-        rough = InnerTolerance(jnp.maximum(tolerance.required, lacks_some * EARLY_REDUCTION * gap))
         own_gap = constraints.measured(jnp.zeros_like(slopes), slopes).gap
-        shift = finite_or_zero(minimise_dense(program, own_gap, rough.scaled(own_gap / gap)))
+        shift = finite_or_zero(minimise_dense(program, own_gap, tolerance.scaled(own_gap / gap)))
         places = self._chosen(jnp.arange(len(self.slopes), dtype=jnp.int32))
         return jnp.zeros_like(self.slopes).at[places].set(shift), self.site.state

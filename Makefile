@@ -12,10 +12,10 @@ demo: $(VENV)/.base
 	$(BIN)/python -m fwjax
 
 test: $(VENV)/.extra-test
-	$(PYTEST) -m "not system and not slow"
+	$(PYTEST) -m "not system and not slow and not raw"
 
 slow-test: $(VENV)/.extra-test
-	$(PYTEST) -m "slow and not system"
+	$(PYTEST) -m "(slow or raw) and not system"
 
 system-test: $(VENV)/.extra-test
 	$(PYTEST) -m system

@@ -22,8 +22,10 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # Most tests run a program once on a few numbers, so tracing and compiling it are all their cost.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000)
+_FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]  # the other cores have tests of their own
 if jax.__version_info__ < (0, 11):  # the code generator that a direct call uses there
-    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.getenv("XLA_FLAGS", "")])
 
 
 def pytest_configure(config):

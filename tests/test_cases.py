@@ -92,6 +92,7 @@ def test_zero_curvature(route):
 @pytest.mark.parametrize(
     "domain", [fw.Simplex(), fw.ConvexHull(np.eye(3))], ids=["simplex", "hull"]
 )
+@pytest.mark.slow
 def test_a_gram_matrix_without_a_square_root(domain):
     for curvature in (0.0, -1.0):
         sol = fw.minimize(fw.Quadratic(curvature * np.eye(3), [3.0, 1, 2]), domain, E1)
@@ -115,6 +116,7 @@ def test_infeasible_start(route, x0):
 
 
 @pytest.mark.parametrize("offset", [0, 1e-16])
+@pytest.mark.slow
 def test_start_at_the_optimum(route, offset):
     sol = solve(fw.Simplex(), P + [offset, -offset, 0], route, target=P, weight=2).check()
     assert sol.steps <= 3
@@ -122,6 +124,7 @@ def test_start_at_the_optimum(route, offset):
 
 
 @pytest.mark.parametrize("form", ["squares", "quadratic"])
+@pytest.mark.slow
 def test_rounding_noise_counts_the_cancellation_inside_a_product(form):
     differences = np.diff(np.eye(60, dtype=np.float32), axis=0)
     rises = 0.01 * np.random.default_rng(0).standard_normal(59, np.float32)
@@ -224,6 +227,7 @@ def test_repeated_and_collinear_vertices(method):
     assert_allclose(sol.check().x, [1.25, 0.75], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_gap_belongs_to_x_where_its_vertices_cancel():
     rng = np.random.default_rng(0)
     vertices, Q = rng.standard_normal((20, 4)), np.diag(np.float32([1, 2, 3, 4]))
@@ -253,6 +257,7 @@ def test_more_atoms_than_capacity(method):
 
 @pytest.mark.parametrize("kind", [fw.FrankWolfe, fw.AwayStep])
 @pytest.mark.parametrize("size", [0.0, np.nan])
+@pytest.mark.slow
 def test_a_step_rule_that_returns_nothing_stalls(kind, size):
     rule = fw.steps.Schedule(jax.tree_util.Partial(jnp.multiply, size))
     sol = solve(fw.Simplex(), E1, kind(rule), P)

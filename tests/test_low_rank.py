@@ -47,6 +47,7 @@ def test_the_solution_stays_factored_and_has_the_rank_of_the_optimum(amount):
         assert_allclose(sol.gap, gap, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_width_that_is_too_small_is_named_and_can_be_raised():
     radius, best = shrunk(2.5)
     narrow = solve(radius)
@@ -67,6 +68,7 @@ def test_a_solution_inside_the_ball_and_its_decomposition():
     assert weights.min() > 0 and abs(weights.sum() - 1) < 1e-12
 
 
+@pytest.mark.slow
 def test_batches_and_the_derivatives_of_the_value():
     amounts = np.array([6.5, 4.5])
     radii, best = map(np.array, zip(*map(shrunk, amounts), strict=True))

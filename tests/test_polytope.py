@@ -75,6 +75,7 @@ def test_rounded_marginals_have_their_violation_named(dtype):
         fw.Polytope(A_eq=TRANSPORT, b_eq=MARGINALS.astype(dtype))
 
 
+@pytest.mark.slow
 def test_rounded_marginals_serve_in_float32_and_are_named_in_float64():
     domain = fw.Polytope(A_eq=np.float32(TRANSPORT), b_eq=MARGINALS)
     sol = fw.minimize(fw.Quadratic(np.eye(6, dtype=np.float32)), domain, method=METHOD).check()
@@ -168,6 +169,7 @@ def test_loose_bounds_are_solved_in_float32(kind):
         assert_allclose(sol.check().fun, least, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_among_tied_vertices_the_answer_does_not_depend_on_earlier_calls():
     rng = np.random.default_rng(0)
     rows, ties = rng.random((520, 30)) < 0.1, -1.0 * (np.arange(30) < 10)

@@ -14,6 +14,7 @@ from sklearn.datasets import load_breast_cancer
 
 import fwjax as fw
 
+pytestmark = pytest.mark.raw
 CANCER = tuple(part.astype(float) for part in load_breast_cancer(return_X_y=True))
 
 

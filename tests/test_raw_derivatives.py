@@ -80,6 +80,7 @@ def test_a_default_solve_of_a_plain_function_in_float32():
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.slow
 def test_a_stiff_column_hides_no_active_constraint(dtype):
     A, b = load_breast_cancer(return_X_y=True)
     A, b = A[:400], b[:400].astype(float)
@@ -111,6 +112,7 @@ def test_a_stiff_column_hides_no_active_constraint(dtype):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.slow
 def test_an_infinite_or_nan_curvature_at_a_bound(dtype):
     def solve(theta, power):
         def f(x):

@@ -143,7 +143,8 @@ def _convergence(
         state.stepping & ~converged & _is_near_end(limits, state, evaluation),
         lambda _: _by_other_evidence(problem, method, limits, state, evaluation, stall_count),
         _Convergence(converged, stall_count >= MAX_STALL_COUNT, jnp.int32(0)),
-        is_usual=not (facts.convex or facts.dense_hessian),  # the height of a plain f is often low
+        # A first-order method lingers near the end, and the height of a plain f is often low.
+        is_usual=not (method._takes_newton_steps and (facts.convex or facts.dense_hessian)),
     )
 
 

@@ -116,14 +116,18 @@ def _rounded(driver: Driver, end: SolverState, solution: Solution) -> Solution:
 def _is_spoilt(driver: Driver, end: SolverState, value: Array) -> Array | bool:
     """Whether the terms of x cancel so far that rounding it has raised f to a poor `value`.
 
-    An error in the last digit of what the fit has gained is no fault. Nor is any error where f has
-    no linear term to fit, as a variance has not: its minimum is then zero by that cancellation.
+    An error in the last digit of what the fit has gained is no fault, nor in that of a linear f's
+    terms. Nor is any error where f has no linear term to fit, as a variance has not: its minimum
+    is then zero by that cancellation.
     """
     model, image, eps = driver.problem.model, end.iterate.image, given_epsilon(value)
     if not model.facts.has_hessian:
         return False
+    slopes, inputs = model.evaluate(image)[1], loss_input(image)
     quadratic_term = model.hessian(image).curvature(image)
-    linear_term = dot(model.evaluate(image)[1], loss_input(image)) - quadratic_term
-    last_digit = eps * abs(quadratic_term)
+    linear_term = dot(slopes, inputs) - quadratic_term
+    last_digit = eps * (abs(quadratic_term) + dot(abs(slopes), abs(inputs)))
     allowed = driver.limits.tolerance(jnp.inf, abs(end.value)) + last_digit
-    return (abs(linear_term) > last_digit) & (value - end.value > allowed)
+    rise = value - end.value
+    noise = jnp.minimum(rise, eps * end.first_gap)  # of a linear term that is zero
+    return (rise > allowed) & (abs(linear_term) > last_digit + noise)

@@ -49,6 +49,50 @@ def test_a_wrong_slope_on_a_face_that_the_oracle_has_never_left(sign):
     assert sol.lower_bound <= -np.log(10) + 1e-12
 
 
+def test_a_wrong_slope_in_a_function_that_is_no_sum(dtype):
+    c = np.array([3.0, -3, 4, -4])
+    f = lambda x: jnp.exp(jnp.mean(rel_entr(x, 1) + rel_entr(1 - x, 1) + c * x))  # noqa: E731
+    cube = fw.Oracle(lambda costs: (costs < 0).astype(costs.dtype))
+    sol = fw.minimize(f, cube, np.array([0.0, 1, 0, 1])).check()
+    assert_allclose(sol.x, special.expit(-c), atol=1e-3)
+
+
+def _vertex_with_slack(costs):
+    return _vertex_of_simplex(costs) * (costs.min() < 0)
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [fw.Polytope(A_ub=np.ones((1, 4)), b_ub=np.ones(1)), fw.Oracle(_vertex_with_slack)],
+    ids=["rows", "oracle"],
+)
+def test_a_wrong_slope_in_a_slack(domain):
+    for pull in (0.0, 3.0, 80.0):  # the last leaves less slack than the dtype can hold
+
+        def f(x, pull=pull):
+            return jnp.sum((x - 0.5) ** 2 - pull * x) + rel_entr(1 - x.sum(), 1)
+
+        best = optimize.minimize_scalar(
+            lambda t, pull=pull: 4 * ((t - 0.5) ** 2 - pull * t) + special.rel_entr(1 - 4 * t, 1),
+            bounds=(0, 0.25),
+            options={"xatol": 1e-12},
+        )
+        sol = fw.minimize(f, domain, np.full(4, 0.25)).check()
+        assert_allclose(sol.x, best.x, atol=1e-4)
+        assert sol.lower_bound <= best.fun + 1e-12
+
+
+def test_a_minimum_of_zero_is_not_spoilt_by_rounding_x():
+    R = np.random.default_rng(2).normal(size=(5, 20)) + 1
+    with jax.enable_x64(False):
+        sol = fw.minimize(lambda x: jnp.var(R @ x), fw.Simplex(), np.full(20, 0.05)).check()
+        assert sol.fun < 1e-12
+        for k in (4.0, 6.0, 9.0):
+            line = fw.Polytope(A_ub=[[-k, 1.0]], b_ub=[0.0], A_eq=[[1.0, 1.0]], b_eq=[1.0])
+            sol = fw.minimize(lambda x, k=k: k * x[0] - x[1], line).check()
+            assert_allclose(sol.x, np.array([1, k]) / (1 + k), rtol=1e-6)
+
+
 def _vertex_of_simplex(costs):
     return jax.nn.one_hot(jnp.argmin(costs), costs.size, dtype=costs.dtype)
 

@@ -148,6 +148,10 @@ class Polyhedral(PointGeometry):
             ~is_empty,
         )
 
+    def best_point(self, active: ActiveSet, costs: Array, query: Query) -> tuple[Array, Array]:
+        result = self.call_oracle(active, costs, query)
+        return self.vertex(result.active), result.error
+
     def vertex(self, active: ActiveSet) -> Array:
         return active.atoms.vertex
 

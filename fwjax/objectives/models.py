@@ -135,7 +135,7 @@ class Model(Record):
         return self
 
     def from_inside(self, inward: Array) -> "Model":
-        """If the `slope_may_jump`: f after a move of the image's last digits, with these signs."""
+        """If the `slope_may_jump`: f after a move of the image by `inward` last digits."""
         raise NotImplementedError
 
     def can_widen(self) -> bool:

@@ -151,3 +151,12 @@ class Evaluated(NamedTuple):
             earlier=Tally.of(state),
         )
         return cls(state, evaluation)
+
+
+def going_on(state: SolverState) -> SolverState:
+    """An ended run resumes with a new evaluation, and without the bounds that it had found."""
+    return state._replace(
+        status=jnp.full_like(state.status, RUNNING),
+        lower_bound=jnp.full_like(state.lower_bound, -jnp.inf),
+        progress=Progress.at_start(state.gap.dtype),
+    )

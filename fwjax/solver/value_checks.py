@@ -1,26 +1,25 @@
 """Before a run ends, values of f check what its gradient has certified.
 
 The gap bounds the error only if f is convex and the gradient is right. A user's function may not be
-convex, and on the boundary its derivative may be that of another branch: `rel_entr` has the slope 0
-where the true one is −∞. And on an unbounded set, even a convex f may have no minimum.
+convex, and its slopes may be wrong on the boundary (`wrong_slopes.py`). And on an unbounded set,
+even a convex f may have no minimum.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import rarely, repeat, select, when
-from fwjax._support.numerics import dot, epsilon, finite_or_zero, given_epsilon
+from fwjax._support.numerics import dot, given_epsilon
 from fwjax._support.rare import Rare
 from fwjax.objectives.images import Image, along, loss_input
-from fwjax.objectives.models import Model
 from fwjax.problem import Problem
 from fwjax.sets.base import OpenEnds
-from fwjax.solver.state import RUNNING, Evaluation, Progress, SolverState
+from fwjax.solver.state import RUNNING, Evaluation, SolverState, going_on
 from fwjax.solver.stopping import Status
 from fwjax.solver.unbounded import has_no_minimum
+from fwjax.solver.wrong_slopes import with_true_slopes
 
 PROBES = 4  # on the way to the oracle's vertex, each at a tenth of the distance of the last
 FARTHEST = 0.999  # rounding could take a probe at the vertex itself out of the set
@@ -36,7 +35,7 @@ def checked(
     """`state`; or, if its run `has_ended` but must go on after all, the state to go on from."""
     facts = problem.model.facts
     if state.inward is not None:
-        state = when(has_ended, lambda s: _with_slopes_from_inside(problem, s, evaluation), state)
+        state = with_true_slopes(problem, state, evaluation, has_ended)
         has_ended &= state.status != RUNNING
     if not facts.convex and facts.has_exact_values:
         is_in_doubt = has_ended
@@ -81,46 +80,6 @@ def _is_concave(problem: Problem, state: SolverState, evaluation: Evaluation) ->
     return hessian.curvature(_to_vertex(problem, state, evaluation)) < 0
 
 
-def _going_on(state: SolverState) -> SolverState:
-    """The run resumes with a new evaluation, and without the bounds that it had found."""
-    return state._replace(
-        status=jnp.full_like(state.status, RUNNING),
-        lower_bound=jnp.full_like(state.lower_bound, -jnp.inf),
-        progress=Progress.at_start(state.gap.dtype),
-    )
-
-
-def _with_slopes_from_inside(
-    problem: Problem, state: SolverState, evaluation: Evaluation
-) -> SolverState:
-    """If the gradient jumps between x and a point just inside, take it there from now on."""
-    model, image = problem.model, state.iterate.image
-    to_inside = model.image_of(problem.geometry.inner_point(state.iterate.active)) - image
-    inward, distance = jnp.sign(to_inside), abs(to_inside)
-    if not problem.has_centre:  # so the inner point may lie on a face with x
-        inward = jnp.where(distance > 0, inward, _side_of_jump(model, image, inward))
-        extent = jnp.max(abs(image) + distance)
-        distance = jnp.where(distance > 0, distance, jnp.where(extent > 0, extent, 1))
-    jump = model.from_inside(inward).evaluate(image)[1] - evaluation.loss_grad
-    # A gradient that does not jump changes far more on the whole way than in this first digit.
-    change = finite_or_zero(model.evaluate(image + to_inside)[1] - evaluation.loss_grad)
-    usual = epsilon(jump) ** 0.5 * (state.first_gap + dot(abs(change), distance))
-    matters = dot(abs(jump), distance) > state.gap + usual
-    return select(matters, _going_on(state)._replace(inward=inward), state)
-
-
-def _side_of_jump(model: Model, image: Array, inward: Array) -> Array:
-    """For each entry without an `inward` sign, the side on which the slope falls away more."""
-
-    def slopes(side: Array) -> Array:
-        return model.from_inside(jnp.where(inward == 0, side, inward)).evaluate(image)[1]
-
-    below, here, above = jax.lax.map(slopes, jnp.array([-1, 0, 1], image.dtype))
-    # The slope of a convex f never falls as its entry rises, so any such fall is a jump.
-    upwards, downwards = (jnp.maximum(finite_or_zero(d), 0) for d in (here - above, below - here))
-    return jnp.sign(upwards - downwards)
-
-
 class _Probe(NamedTuple):
     size: Array
     value: Array  # plus its rounding error
@@ -154,7 +113,7 @@ def _with_probes(problem: Problem, state: SolverState, evaluation: Evaluation) -
     if moved is None:
         is_false = is_better & (state.status == Status.CONVERGED)
         return state._replace(status=jnp.where(is_false, int(Status.STALLED), state.status))
-    onward = _going_on(state)._replace(
+    onward = going_on(state)._replace(
         iterate=iterate._replace(active=moved, drift=iterate.drift + 1)
     )
     return select(is_better & (state.status != Status.MAX_STEPS), onward, state)

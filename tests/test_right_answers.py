@@ -57,6 +57,11 @@ def test_a_wrong_slope_in_a_function_that_is_no_sum(dtype):
     assert_allclose(sol.x, special.expit(-c), atol=1e-3)
 
 
+def _guarded(u):
+    """Unlike `rel_entr`, it is finite outside the set."""
+    return u * jnp.log(jnp.where(u > 0, u, 1))
+
+
 def _vertex_with_slack(costs):
     return _vertex_of_simplex(costs) * (costs.min() < 0)
 
@@ -66,11 +71,12 @@ def _vertex_with_slack(costs):
     [fw.Polytope(A_ub=np.ones((1, 4)), b_ub=np.ones(1)), fw.Oracle(_vertex_with_slack)],
     ids=["rows", "oracle"],
 )
-def test_a_wrong_slope_in_a_slack(domain):
+@pytest.mark.parametrize("entropy", [lambda u: rel_entr(u, 1), _guarded], ids=["rel_entr", "where"])
+def test_a_wrong_slope_in_a_slack(domain, entropy):
     for pull in (0.0, 3.0, 80.0):  # the last leaves less slack than the dtype can hold
 
         def f(x, pull=pull):
-            return jnp.sum((x - 0.5) ** 2 - pull * x) + rel_entr(1 - x.sum(), 1)
+            return jnp.sum((x - 0.5) ** 2 - pull * x) + entropy(1 - x.sum())
 
         best = optimize.minimize_scalar(
             lambda t, pull=pull: 4 * ((t - 0.5) ** 2 - pull * t) + special.rel_entr(1 - 4 * t, 1),

@@ -9,7 +9,8 @@ from fwjax._support.module import PyTree, Record
 from fwjax.geometry.gaps import Gaps
 from fwjax.methods.base import Method
 from fwjax.methods.view import Iterate
-from fwjax.objectives.images import loss_input
+from fwjax.objectives.images import Image, loss_input
+from fwjax.problem import Problem
 from fwjax.solver.history import History
 from fwjax.solver.restarts import Round
 
@@ -160,3 +161,10 @@ def going_on(state: SolverState) -> SolverState:
         lower_bound=jnp.full_like(state.lower_bound, -jnp.inf),
         progress=Progress.at_start(state.gap.dtype),
     )
+
+
+def to_vertex(problem: Problem, state: SolverState, evaluation: Evaluation) -> Image:
+    """The image of the way from x to the oracle's last answer."""
+    geometry, active = problem.geometry, state.iterate.active
+    change = geometry.answer(active, evaluation.gaps.toward) - geometry.point(active)
+    return problem.model.image_of(change, exact=False)

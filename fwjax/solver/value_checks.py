@@ -13,10 +13,10 @@ from jax import Array
 from fwjax._support.control import rarely, repeat, select, when
 from fwjax._support.numerics import dot, given_epsilon
 from fwjax._support.rare import Rare
-from fwjax.objectives.images import Image, along, loss_input
+from fwjax.objectives.images import along, loss_input
 from fwjax.problem import Problem
 from fwjax.sets.base import OpenEnds
-from fwjax.solver.state import RUNNING, Evaluation, SolverState, going_on
+from fwjax.solver.state import RUNNING, Evaluation, SolverState, going_on, to_vertex
 from fwjax.solver.stopping import Status
 from fwjax.solver.unbounded import has_no_minimum
 from fwjax.solver.wrong_slopes import with_true_slopes
@@ -68,16 +68,10 @@ def checked(
     return state
 
 
-def _to_vertex(problem: Problem, state: SolverState, evaluation: Evaluation) -> Image:
-    geometry, active = problem.geometry, state.iterate.active
-    change = geometry.answer(active, evaluation.gaps.toward) - geometry.point(active)
-    return problem.model.image_of(change, exact=False)
-
-
 def _is_concave(problem: Problem, state: SolverState, evaluation: Evaluation) -> Array:
     """Whether f curves down on the way to the vertex. Only then can a quadratic fail the probes."""
     hessian = problem.model.hessian(state.iterate.image)
-    return hessian.curvature(_to_vertex(problem, state, evaluation)) < 0
+    return hessian.curvature(to_vertex(problem, state, evaluation)) < 0
 
 
 class _Probe(NamedTuple):
@@ -88,7 +82,7 @@ class _Probe(NamedTuple):
 def _with_probes(problem: Problem, state: SolverState, evaluation: Evaluation) -> SolverState:
     """Drop a bound that a value refutes, and go on from a point that is better than it allows."""
     model, geometry, iterate = problem.model, problem.geometry, state.iterate
-    change = _to_vertex(problem, state, evaluation)
+    change = to_vertex(problem, state, evaluation)
 
     def error(image: Array, value: Array, loss_grad: Array) -> Array:
         """A change that leaves half of the caller's digits proves nothing."""

@@ -15,7 +15,7 @@ from fwjax._support.rare import Rare
 from fwjax.objectives.models import Model
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
-from fwjax.solver.state import RUNNING, Evaluation, SolverState, going_on
+from fwjax.solver.state import RUNNING, Evaluation, SolverState, going_on, to_vertex
 from fwjax.solver.stopping import Status
 
 LAST_DIGITS = 256  # in ε: a move that shows in a sum or a difference of entries, despite rounding
@@ -44,14 +44,20 @@ def _compared(
     model, image = problem.model, state.iterate.image
     to_inside = model.image_of(problem.geometry.inner_point(state.iterate.active)) - image
     inward, distance = jnp.sign(to_inside), abs(to_inside)
-    if not problem.has_centre:  # so the inner point may lie on a face with x
+    onward = to_vertex(problem, state, evaluation)
+    has_room = abs(onward) > LAST_DIGITS * epsilon(image) * abs(image)
+    sides: tuple = inward, has_room * jnp.sign(onward)  # so no entry passes a bound
+    # Without a centre those points may lie on a face with x, and both sides must be tried.
+    # That is safe for plain JAX, but not for a callback, which has no Hessian.
+    if not problem.has_centre and model.facts.has_hessian:
+        sides = 1, -1
         inward = jnp.where(distance > 0, inward, _side_of_jump(model, image, inward))
+        distance = jnp.maximum(distance, abs(onward))
         extent = jnp.max(abs(image) + distance)
         distance = jnp.where(distance > 0, distance, jnp.where(extent > 0, extent, 1))
     uneven = LAST_DIGITS * pseudo_random(image.size, image.dtype).reshape(image.shape)
-    values, slopes = jax.lax.map(
-        lambda move: model.from_inside(move).evaluate(image), jnp.stack([inward, uneven, -uneven])
-    )
+    moves = jnp.stack([inward, *(uneven * side for side in sides)])  # these change any slack
+    values, slopes = jax.lax.map(lambda move: model.from_inside(move).evaluate(image), moves)
     # A gradient that does not jump changes far more on the whole way than in these last digits.
     change = finite_or_zero(model.evaluate(image + to_inside)[1] - evaluation.loss_grad)
     usual = epsilon(change) ** 0.5 * (state.first_gap + dot(abs(change), distance))

@@ -68,8 +68,12 @@ def _vertex_with_slack(costs):
 
 @pytest.mark.parametrize(
     "domain",
-    [fw.Polytope(A_ub=np.ones((1, 4)), b_ub=np.ones(1)), fw.Oracle(_vertex_with_slack)],
-    ids=["rows", "oracle"],
+    [
+        fw.Polytope(A_ub=np.ones((1, 4)), b_ub=np.ones(1)),
+        fw.Oracle(_vertex_with_slack),
+        fw.ConvexHull(np.eye(5, 4)),
+    ],
+    ids=["rows", "oracle", "hull"],
 )
 @pytest.mark.parametrize("entropy", [lambda u: rel_entr(u, 1), _guarded], ids=["rel_entr", "where"])
 def test_a_wrong_slope_in_a_slack(domain, entropy):
@@ -86,6 +90,26 @@ def test_a_wrong_slope_in_a_slack(domain, entropy):
         sol = fw.minimize(f, domain, np.full(4, 0.25)).check()
         assert_allclose(sol.x, best.x, atol=1e-4)
         assert sol.lower_bound <= best.fun + 1e-12
+
+
+def test_a_wrong_slope_beside_a_free_leaf_of_large_scale():
+    def f(x):
+        a, b = x
+        return jnp.sum((a - 0.5) ** 2) + rel_entr(1 - a.sum(), 1) + jnp.sum((b - 1e3) ** 2)
+
+    domain = fw.Polytope(A_ub=np.ones((1, 4)), b_ub=np.ones(1)), None
+    a, _ = fw.minimize(f, domain, (np.full(4, 0.25), np.zeros(2))).check().x
+    assert_allclose(2 * (a - 0.5), np.log(1 - a.sum()) + 1, atol=1e-4)  # the gradient is zero
+
+
+def test_an_oracle_for_positive_costs_gets_no_others():
+    def cheapest(costs):
+        assert costs.min() >= 0
+        return np.eye(3)[costs.argmin()]
+
+    f = lambda x: jnp.sum(x**2.5 + jnp.array([1, 1, 9]) * x)  # noqa: E731
+    sol = fw.minimize(f, fw.HostOracle(cheapest), np.eye(3)[0]).check()
+    assert_allclose(sol.x, [0.5, 0.5, 0], atol=1e-6)
 
 
 def test_a_minimum_of_zero_is_not_spoilt_by_rounding_x():

@@ -10,6 +10,7 @@ from jax import Array
 from fwjax._support.control import select
 from fwjax._support.layout import Layout, flatten
 from fwjax._support.module import PyTree
+from fwjax._support.numerics import pseudo_random
 from fwjax._support.sharding import varying
 from fwjax.geometry.active_set import ActiveSet, one_hot, shifted
 from fwjax.geometry.subproblems.base import Corrected, Site, Subproblem
@@ -66,6 +67,11 @@ class Coordinates(NamedTuple):
     slopes: Callable[[Array], Array]  # the derivatives along them, from a gradient in x
     errors: Array  # of those derivatives
     on_face: Array  # those that can move both ways; the others are at zero
+
+
+def opposed(costs: Array) -> Array:
+    """Costs with another answer. An oracle such as a shortest path may refuse negative ones."""
+    return jnp.where(jnp.all(costs >= 0), pseudo_random(costs.size, costs.dtype) + 0.1, -costs)
 
 
 class Geometry:
@@ -125,6 +131,11 @@ class Geometry:
         centre = flatten(self.domain._centre(self.layout.zeros())).astype(self.layout.dtype)
         is_found = jnp.all(jnp.isfinite(centre))  # a linear program may fail
         return select(is_found, self.from_point(centre)[0], active)
+
+    def towards(self, active: ActiveSet, target: ActiveSet, size: Array) -> ActiveSet:
+        """After that share of the way to the point of `target`."""
+        x = self.point(active)
+        return self.from_point(x + size * (self.point(target) - x))[0]
 
     def inner_point(self, active: ActiveSet) -> Array:
         """A point that lies on as few of the set's faces as can cheaply be found."""

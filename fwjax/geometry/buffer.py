@@ -22,12 +22,11 @@ from fwjax._support.numerics import (
     feasibility_tol,
     finite_or_zero,
     first_true,
-    pseudo_random,
     safe_divide,
 )
 from fwjax._support.sparse import SparseMatrix
 from fwjax.geometry.active_set import ActiveSet
-from fwjax.geometry.base import Earlier, Geometry, OracleResult, Restoration, Start
+from fwjax.geometry.base import Earlier, Geometry, OracleResult, Restoration, Start, opposed
 from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model
 from fwjax.sets.base import Query, Set
@@ -231,10 +230,8 @@ class Buffer(Geometry):
     def _beats_another_answer(self, active: ActiveSet, gradient: Any, query: Query) -> Array:
         """Whether the dense atom scores no worse than the oracle's answer to another direction."""
         flat = finite_or_zero(flatten(gradient))
-        # Oracles such as shortest paths may never have been meant for negative costs.
-        other = jnp.where(jnp.all(flat >= 0), pseudo_random(flat.size, flat.dtype) + 0.1, -flat)
         query = query._replace(hint=self._atom(active, jnp.int32(1)))
-        answer = self._expand(self.atoms.find(self.layout.unflatten(other), query)[0])
+        answer = self._expand(self.atoms.find(self.layout.unflatten(opposed(flat)), query)[0])
         magnitude = dot(abs(flat), abs(answer) + abs(_dense_atom(active)))
         return ~(dot(flat, _dense_atom(active) - answer) > feasibility_tol(flat) ** 0.5 * magnitude)
 

@@ -59,6 +59,9 @@ class Numbered(Geometry):
         to_equal = 1 / self.shape[1] - active.weights
         return select(has_weights, new, self.moved(active, to_equal, jnp.ones_like(centre[0])))
 
+    def towards(self, active: ActiveSet, target: ActiveSet, size: Array) -> ActiveSet:
+        return self.moved(active, target.weights - active.weights, size)
+
     def within(self, x: Array, reach: Array) -> "Numbered":
         domain = self._domain_within(x, reach)
         numbering = domain._numbering(self.layout.zeros())

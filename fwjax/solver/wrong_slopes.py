@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from fwjax._support.control import rarely, select, when
-from fwjax._support.layout import flatten
 from fwjax._support.numerics import dot, epsilon, finite_or_zero, pseudo_random, safe_divide
 from fwjax._support.rare import Rare
+from fwjax.geometry.active_set import ActiveSet
+from fwjax.geometry.base import opposed
 from fwjax.objectives.models import Model
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
@@ -28,7 +29,7 @@ def with_true_slopes(
     state, is_on_edge = when(
         has_ended, lambda old: _compared(problem, old[0], evaluation), (state, has_ended)
     )
-    if not problem.geometry.holds_any_point:
+    if not (problem.geometry.holds_any_point and problem.model.facts.has_hessian):
         return state
     is_on_edge &= (state.status != RUNNING) & (state.status != Status.MAX_STEPS)
     return rarely(Rare.REPAIR, is_on_edge, lambda old: _off_face(problem, old, evaluation), state)
@@ -41,29 +42,34 @@ def _compared(
 
     That mends the faces on which one entry is at a bound. The flag says if x may lie on another.
     """
-    model, image = problem.model, state.iterate.image
+    model, image, gradient = problem.model, state.iterate.image, evaluation.loss_grad
     to_inside = model.image_of(problem.geometry.inner_point(state.iterate.active)) - image
+    moves, distance = jnp.sign(to_inside)[None], abs(to_inside)
+    if model.facts.has_hessian:  # so f is plain JAX. A callback could fail just outside the set
+        moves, distance = _trials(problem, image, to_inside, to_vertex(problem, state, evaluation))
+    values, slopes = jax.lax.map(lambda move: model.from_inside(move).evaluate(image), moves)
+    # A slope that does not jump changes far more on the whole way than in these last digits.
+    change, eps = finite_or_zero(model.evaluate(image + to_inside)[1] - gradient), epsilon(image)
+    excess = jnp.maximum(abs(slopes - gradient) - eps**0.5 * (abs(change) + abs(gradient)), 0)
+    jumps = dot(excess, distance) > state.gap + LAST_DIGITS * eps * state.first_gap
+    is_new = jumps[0] & jnp.any(moves[0] != state.inward)
+    state = select(is_new, going_on(state)._replace(inward=moves[0]), state)
+    return state, jnp.any(jumps | ~jnp.isfinite(values))
+
+
+def _trials(problem: Problem, image: Array, to_inside: Array, onward: Array) -> tuple[Array, Array]:
+    """An inward move and two uneven ones, which change any slack; and each entry's range."""
     inward, distance = jnp.sign(to_inside), abs(to_inside)
-    onward = to_vertex(problem, state, evaluation)
     has_room = abs(onward) > LAST_DIGITS * epsilon(image) * abs(image)
     sides: tuple = inward, has_room * jnp.sign(onward)  # so no entry passes a bound
-    # Without a centre those points may lie on a face with x, and both sides must be tried.
-    # That is safe for plain JAX, but not for a callback, which has no Hessian.
-    if not problem.has_centre and model.facts.has_hessian:
+    if not problem.has_centre:  # both points may then lie on a face with x
         sides = 1, -1
-        inward = jnp.where(distance > 0, inward, _side_of_jump(model, image, inward))
+        inward = jnp.where(distance > 0, inward, _side_of_jump(problem.model, image, inward))
         distance = jnp.maximum(distance, abs(onward))
         extent = jnp.max(abs(image) + distance)
         distance = jnp.where(distance > 0, distance, jnp.where(extent > 0, extent, 1))
     uneven = LAST_DIGITS * pseudo_random(image.size, image.dtype).reshape(image.shape)
-    moves = jnp.stack([inward, *(uneven * side for side in sides)])  # these change any slack
-    values, slopes = jax.lax.map(lambda move: model.from_inside(move).evaluate(image), moves)
-    # A gradient that does not jump changes far more on the whole way than in these last digits.
-    change = finite_or_zero(model.evaluate(image + to_inside)[1] - evaluation.loss_grad)
-    usual = epsilon(change) ** 0.5 * (state.first_gap + dot(abs(change), distance))
-    jumps = dot(abs(slopes - evaluation.loss_grad), distance) > state.gap + usual
-    state = select(jumps[0], going_on(state)._replace(inward=inward), state)
-    return state, jnp.any(jumps | ~jnp.isfinite(values))
+    return jnp.stack([inward, *(uneven * side for side in sides)]), distance
 
 
 def _side_of_jump(model: Model, image: Array, inward: Array) -> Array:
@@ -82,29 +88,38 @@ def _off_face(problem: Problem, state: SolverState, evaluation: Evaluation) -> S
     """Move x into the set by its last digits if the slope falls on the way, as no true one does."""
     model, geometry, iterate = problem.model, problem.geometry, state.iterate
     x, eps = geometry.point(iterate.active), epsilon(state.value)
-    direction = _point_off_faces(problem, state, evaluation) - x
-    share = safe_divide(jnp.max(abs(x)), jnp.max(abs(direction)))
-    size = LAST_DIGITS * eps * jnp.clip(share, eps, 1)
-    moved = geometry.from_point(x + size * direction)[0]
-    slopes = model.evaluate(model.image_of(geometry.point(moved)))[1]
-    change = model.image_of(direction)
-    usual = eps**0.5 * (state.first_gap + dot(abs(slopes), abs(change)))
-    falls = dot(evaluation.loss_grad - slopes, change) > state.gap + usual
-    # If the face still holds x there, the minimum lies within those last digits.
-    gradient = model.gradient(slopes)
-    gap = dot(gradient, x - _vertex(problem, state, gradient))
+    inside, oracle_calls = _off_all_faces(problem, state, evaluation)
+    direction = geometry.point(inside) - x
+    share = jnp.max(safe_divide(abs(x), abs(direction)))  # which is small in a loose set
+    moved = geometry.towards(iterate.active, inside, LAST_DIGITS * eps * jnp.clip(share, eps, 1))
+    images = jnp.stack([model.image_of(geometry.point(end)) for end in (moved, inside)])
+    near, far = jax.lax.map(model.evaluate, images)[1]
+    change = images[1] - iterate.image
+    usual = state.gap + eps**0.5 * dot(abs(near) + abs(finite_or_zero(far)), abs(change))
+    falls = dot(evaluation.loss_grad - near, change) > usual
+
+    def is_free(_: Array) -> Array:
+        """If the face still holds x there, the minimum lies within those last digits."""
+        gradient = model.gradient(near)
+        return dot(gradient, x - _vertex(problem, state, gradient)) > usual
+
+    state = state._replace(oracle_calls=state.oracle_calls + oracle_calls + falls)
     onward = going_on(state)._replace(
         iterate=iterate._replace(active=moved, drift=iterate.drift + 1)
     )
-    return select(falls & (gap > state.gap + usual), onward, state)
+    return select(when(falls, is_free, falls), onward, state)
 
 
-def _point_off_faces(problem: Problem, state: SolverState, evaluation: Evaluation) -> Array:
-    """The centre. Without one, the oracle's worst vertex leaves the faces that hold x hardest."""
+def _off_all_faces(
+    problem: Problem, state: SolverState, evaluation: Evaluation
+) -> tuple[ActiveSet, int]:
+    """The centre, or else a point that the oracle finds; and the number of its calls."""
+    geometry, active = problem.geometry, state.iterate.active
     if problem.has_centre:
-        return flatten(problem.domain._centre(problem.layout.zeros())).astype(state.value.dtype)
-    worst = _vertex(problem, state, -problem.model.gradient(evaluation.loss_grad))
-    return (worst + problem.geometry.inner_point(state.iterate.active)) / 2
+        return geometry.at_centre(active), 0
+    # The worst vertex leaves the faces that hold x hardest.
+    worst = _vertex(problem, state, opposed(problem.model.gradient(evaluation.loss_grad)))
+    return geometry.from_point((worst + geometry.inner_point(active)) / 2)[0], 1
 
 
 def _vertex(problem: Problem, state: SolverState, costs: Array) -> Array:

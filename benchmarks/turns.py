@@ -18,6 +18,7 @@ from jax.extend.core import Literal
 import fwjax as fw
 from fwjax._support.platforms import compiler_options
 
+CONTROL = "control.py", "rare.py"  # every loop passes through these
 MAX_LOOPS = 1024
 # Each of these reads its operands from memory. Most other operations are fused into one of them.
 READERS = ("dot_general", "reduce", "argm", "cholesky", "triangular_solve", "sort", "top_k")
@@ -91,7 +92,7 @@ class _Counter:
 
     def _new_counter(self, eqn: Any) -> Callable[[], None]:
         frames = eqn.source_info.traceback.frames if eqn.source_info.traceback else ()
-        own = (f for f in frames if "fwjax" in f.file_name and "control.py" not in f.file_name)
+        own = (f for f in frames if "fwjax" in f.file_name and not f.file_name.endswith(CONTROL))
         name = next((f.file_name.rpartition("/")[2] for f in own), "other")
         place = len(self.names)
         assert place < MAX_LOOPS

@@ -19,7 +19,7 @@ from fwjax.sets.base import Query
 from fwjax.solver.state import RUNNING, Evaluation, SolverState, going_on, to_vertex
 from fwjax.solver.stopping import Status
 
-LAST_DIGITS = 256  # in ε: a move that shows in a sum or a difference of entries, despite rounding
+NUDGE = 256  # in ε: a move that shows in a sum or a difference of entries, despite rounding
 
 
 def with_true_slopes(
@@ -51,7 +51,7 @@ def _compared(
     # A slope that does not jump changes far more on the whole way than in these last digits.
     change, eps = finite_or_zero(model.evaluate(image + to_inside)[1] - gradient), epsilon(image)
     excess = jnp.maximum(abs(slopes - gradient) - eps**0.5 * (abs(change) + abs(gradient)), 0)
-    jumps = dot(excess, distance) > state.gap + LAST_DIGITS * eps * state.first_gap
+    jumps = dot(excess, distance) > state.gap + NUDGE * eps * state.first_gap
     is_new = jumps[0] & jnp.any(moves[0] != state.inward)
     state = select(is_new, going_on(state)._replace(inward=moves[0]), state)
     return state, jnp.any(jumps | ~jnp.isfinite(values))
@@ -60,7 +60,7 @@ def _compared(
 def _trials(problem: Problem, image: Array, to_inside: Array, onward: Array) -> tuple[Array, Array]:
     """An inward move and two uneven ones, which change any slack; and each entry's range."""
     inward, distance = jnp.sign(to_inside), abs(to_inside)
-    has_room = abs(onward) > LAST_DIGITS * epsilon(image) * abs(image)
+    has_room = abs(onward) > NUDGE * epsilon(image) * abs(image)
     sides: tuple = inward, has_room * jnp.sign(onward)  # so no entry passes a bound
     if not problem.has_centre:  # both points may then lie on a face with x
         sides = 1, -1
@@ -68,7 +68,7 @@ def _trials(problem: Problem, image: Array, to_inside: Array, onward: Array) -> 
         distance = jnp.maximum(distance, abs(onward))
         extent = jnp.max(abs(image) + distance)
         distance = jnp.where(distance > 0, distance, jnp.where(extent > 0, extent, 1))
-    uneven = LAST_DIGITS * pseudo_random(image.size, image.dtype).reshape(image.shape)
+    uneven = NUDGE * pseudo_random(image.size, image.dtype).reshape(image.shape)
     return jnp.stack([inward, *(uneven * side for side in sides)]), distance
 
 
@@ -91,7 +91,7 @@ def _off_face(problem: Problem, state: SolverState, evaluation: Evaluation) -> S
     inside, oracle_calls = _off_all_faces(problem, state, evaluation)
     direction = geometry.point(inside) - x
     share = jnp.max(safe_divide(abs(x), abs(direction)))  # which is small in a loose set
-    moved = geometry.towards(iterate.active, inside, LAST_DIGITS * eps * jnp.clip(share, eps, 1))
+    moved = geometry.towards(iterate.active, inside, NUDGE * eps * jnp.clip(share, eps, 1))
     images = jnp.stack([model.image_of(geometry.point(end)) for end in (moved, inside)])
     near, far = jax.lax.map(model.evaluate, images)[1]
     change = images[1] - iterate.image

@@ -6,6 +6,7 @@ Without a GPU it runs a GPU's program on the CPU, at small sizes.
 import argparse
 import os
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +21,7 @@ from benchmarks.device import checks, stopwatch
 from benchmarks.device.rows import ON_CPU, OURS, PRODUCT, ROWS
 from benchmarks.device.workers import Failed, Worker, describe
 
-GPU_MINUTES, CPU_MINUTES = 7.5, 30
+GPU_MINUTES, CPU_MINUTES = 15, 30
 
 
 def say(*lines: str) -> None:
@@ -46,12 +47,21 @@ class Run:
         if isinstance(result, Failed):
             self.failed.append(f"{name} in {dtype.__name__}")
 
-    def compile(self, name: str, solver: str) -> None:
-        worker = Worker(partial(stopwatch.run, name, solver, self.small), as_cpu=solver == ON_CPU)
-        if (problem := worker.advance(self.seconds_left())) is None:
-            self.compiled[name, solver] = worker
-        else:
-            self._record(name, solver, problem)
+    def compile(self, name: str) -> None:
+        """One solver after another, as XLA tries its kernels on arrays of the row's full size.
+
+        A process keeps that memory. So it only fills the cache, from which a second one loads.
+        """
+        for solver in (OURS, ON_CPU, *ROWS[name].rivals):
+            job, problem = partial(stopwatch.run, name, solver, self.small), None
+            if solver != ON_CPU and not self.small:
+                problem = Worker(job).finish(self.seconds_left())
+            worker = Worker(job, as_cpu=solver == ON_CPU)
+            if (problem := problem or worker.advance(self.seconds_left())) is None:
+                self.compiled[name, solver] = worker
+            else:
+                worker.close()
+                self._record(name, solver, problem)
 
     def time_all(self) -> None:
         """One at a time. The CPU's turn is last, as its runs are the longest."""
@@ -124,8 +134,8 @@ def main() -> int:
     chosen = options.rows or [*checks.checks(run.small), *ROWS]
     timed = [name for name in chosen if name in ROWS]
     dtypes = np.float32, np.float64
-    jobs = [partial(run.check, name, t) for name in chosen if name not in ROWS for t in dtypes]
-    jobs += [partial(run.compile, n, s) for n in timed for s in (OURS, ON_CPU, *ROWS[n].rivals)]
+    jobs = [partial(run.compile, name) for name in timed]
+    jobs += [partial(run.check, name, t) for name in chosen if name not in ROWS for t in dtypes]
     with ThreadPoolExecutor(options.jobs) as pool:
         list(pool.map(lambda job: job(), jobs))
     run.time_all()
@@ -136,4 +146,7 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache)
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        sys.exit(main())

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
+from scipy import optimize, sparse
 
 import fwjax as fw
 from benchmarks.turns import count
@@ -60,6 +60,24 @@ def test_a_batch_takes_few_turns_and_agrees_with_the_cpu(make):
     assert sol.converged.all() and counted.turns <= 100
     assert_allclose(sol.fun, [own.fun for own in expected], rtol=1e-4)
     assert np.mean((sol.x == 0) == [own.x == 0 for own in expected]) > 0.99
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "rows"), [(8, 0), (30, 4)], ids=["pivoting", "splitting"])
+def test_a_large_batch_is_right_even_where_its_first_solver_fails(size, rows):
+    """The curvatures of the last instances span eight decades, and one instance is linear."""
+    rng = np.random.default_rng(0)
+    axes, G = np.linalg.qr(rng.normal(size=(64, size, size)))[0], rng.random((rows, size))
+    curvatures = 10 ** (-np.linspace(0, 8, 64)[:, None] * rng.random((64, size)))
+    Qs, cs = axes * curvatures[:, None] @ axes.mT, 0.01 * rng.normal(size=(64, size))
+    Qs[0], limits = 0, (G, G.mean(1) + 0.01, np.ones((1, size)), [1])
+    domain = fw.Polytope(*limits) if rows else fw.Simplex()
+    with fw.accelerator_path():
+        sol = jax.vmap(lambda Q, c: fw.minimize(fw.Quadratic(Q, c), domain))(Qs, cs).check()
+    for Q, c, x in zip(Qs, cs, np.asarray(sol.x), strict=True):
+        slopes = Q @ x + c
+        assert domain.contains(x)
+        assert slopes @ x - optimize.linprog(1e6 * slopes, *limits).fun / 1e6 < 1e-8
 
 
 def test_an_export_holds_the_program_of_its_platform():

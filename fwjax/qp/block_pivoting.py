@@ -1,4 +1,4 @@
-"""Solve a large batch of tiny quadratic programs side by side, on a CPU.
+"""Solve a large batch of tiny quadratic programs side by side.
 
 One after another, their loops would cost far more than their arithmetic. Here the batch is the last
 axis, so every operation fills the vector units. Each iteration solves Newton's equations on a face,

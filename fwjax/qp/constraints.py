@@ -27,6 +27,23 @@ class QuadraticProgram(NamedTuple):
     rows: Array
     rounding: Array  # of each row, at the point from which d is measured
 
+    def slopes_at(self, shift: Array, row_multipliers: Array) -> Array:
+        return self.slopes + dot(self.matrix, shift) + dot(row_multipliers, self.rows)
+
+    def gap(self, shift: Array, slopes: Array) -> Array:
+        """A bound on the Frank-Wolfe gap, for slopes that differ from the true ones by rows."""
+        return jnp.sum(jnp.maximum(slopes * (self.below + shift), slopes * (shift - self.above)))
+
+    def meets_rows(self, shift: Array) -> Array:
+        margin = 4 * epsilon(shift) * dot(abs(self.rows), abs(shift)) + self.rounding / 4
+        return jnp.all(abs(dot(self.rows, shift)) <= margin)
+
+    def is_solved(self, shift: Array, row_multipliers: Array, gap: Array) -> Array:
+        """Whether a shift within the bounds meets the rows, descends, and has at most this gap."""
+        slopes = self.slopes_at(shift, row_multipliers)
+        descends = dot(self.slopes + slopes, shift) < 0
+        return (self.gap(shift, slopes) <= gap) & self.meets_rows(shift) & descends
+
 
 class GradientStep(NamedTuple):
     """The feasible d that minimises ⟨slopes, d⟩ + ½Σ d²/steps."""

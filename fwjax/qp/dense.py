@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fwjax._support.control import when
+from fwjax._support.control import select, when
 from fwjax._support.numerics import epsilon
 from fwjax._support.platforms import by_platform, is_cpu
-from fwjax.qp import block_pivoting, one_row, reduced_gradient
+from fwjax.qp import block_pivoting, one_row, reduced_gradient, splitting
 from fwjax.qp.constraints import QuadraticProgram
 from fwjax.qp.interior_point import interior_point
 from fwjax.qp.tolerance import InnerTolerance
@@ -46,8 +46,22 @@ def _by_platform(
         return by_cheap_steps(tolerance)
     shift, solved = by_platform(
         cpu=lambda: block_pivoting.across_batch(program),
-        accelerator=lambda: interior_point(program, tolerance),
+        accelerator=lambda: _on_accelerator(program, tolerance),
     )
-    needed = ~solved & (tolerance.required < jnp.inf)
-    wanted = jax.tree.map(lambda gap: jnp.where(needed, gap, jnp.inf), tolerance)
+    needed, wanted = _left_over(solved, tolerance)
     return when(needed, lambda _: by_cheap_steps(wanted), shift)
+
+
+def _on_accelerator(program: QuadraticProgram, tolerance: InnerTolerance) -> tuple[Array, Array]:
+    """In a large batch, a dozen factorisations for each instance would take nearly all the time."""
+    if len(program.slopes) <= block_pivoting.MAX_VARIABLES:
+        first = block_pivoting.across_batch(program)
+    else:
+        first = splitting.across_batch(program, tolerance)
+    return select(first[1], first, interior_point(program, _left_over(first[1], tolerance)[1]))
+
+
+def _left_over(solved: Array, tolerance: InnerTolerance) -> tuple[Array, InnerTolerance]:
+    """Whether another solver is needed; and a tolerance at which it takes no step if it is not."""
+    needed = ~solved & (tolerance.required < jnp.inf)
+    return needed, jax.tree.map(lambda gap: jnp.where(needed, gap, jnp.inf), tolerance)

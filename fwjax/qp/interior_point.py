@@ -51,31 +51,18 @@ class _FaceLoop(NamedTuple):
 
 def interior_point(program: QuadraticProgram, tolerance: InnerTolerance) -> tuple[Array, Array]:
     """A shift, and whether it is feasible and has reduced the gap enough."""
-    gap = _gap(program, jnp.zeros_like(program.slopes), program.slopes)
+    gap = program.gap(jnp.zeros_like(program.slopes), program.slopes)
     needed, eps = (tolerance.required < jnp.inf) & (gap > 0), epsilon(gap)
     target = jnp.clip(tolerance.required, eps * gap, LEAST_REDUCTION * gap)
     end = _follow_central_path(program, gap, target, needed)
     face = _onto_face(program, end, needed)
 
-    shift, rows = face.shift, program.rows
-    slopes = _slopes(program, shift, face.row_multipliers)
-    margin = 4 * eps * dot(abs(rows), abs(shift)) + program.rounding / 4
     # The solver's next step refines a rough answer, unless it asks for more than the dtype holds:
     # then it has stopped making progress.
     rough = jnp.where(tolerance.required < eps * gap, 0, EARLY_REDUCTION * gap)
-    solved = _gap(program, shift, slopes) <= jnp.maximum(tolerance.required, rough)
-    solved &= ~face.left_face & jnp.all(abs(dot(rows, shift)) <= margin)
-    solved &= dot(program.slopes + slopes, shift) < 0
-    return jnp.where(needed & solved, shift, 0), solved | ~needed
-
-
-def _slopes(program: QuadraticProgram, shift: Array, row_multipliers: Array) -> Array:
-    return program.slopes + dot(program.matrix, shift) + dot(row_multipliers, program.rows)
-
-
-def _gap(program: QuadraticProgram, shift: Array, slopes: Array) -> Array:
-    """A bound on the Frank-Wolfe gap, for slopes that differ from the true ones by some rows."""
-    return jnp.sum(jnp.maximum(slopes * (program.below + shift), slopes * (shift - program.above)))
+    enough = jnp.maximum(tolerance.required, rough)
+    solved = ~face.left_face & program.is_solved(face.shift, face.row_multipliers, enough)
+    return jnp.where(needed & solved, face.shift, 0), solved | ~needed
 
 
 def _newton_solver(program: QuadraticProgram, free: Array, barrier: Array) -> Callable:
@@ -141,7 +128,7 @@ def _follow_central_path(
         point = last.point
         barrier = safe_divide(point.multipliers, point.room)
         solve = _newton_solver(program, movable, jnp.sum(barrier, axis=0))
-        slopes = _slopes(program, point.shift, point.row_multipliers)
+        slopes = program.slopes_at(point.shift, point.row_multipliers)
 
         def towards(products: Array) -> _Interior:
             """Newton's step to the point at which room times multiplier has these values."""
@@ -177,7 +164,7 @@ def _onto_face(program: QuadraticProgram, end: _InteriorLoop, needed: Array) -> 
 
     def iteration(last: _FaceLoop) -> _FaceLoop:
         step, row_multipliers = _newton_solver(program, last.free, barrier)(
-            -_slopes(program, last.shift, last.row_multipliers), -dot(program.rows, last.shift)
+            -program.slopes_at(last.shift, last.row_multipliers), -dot(program.rows, last.shift)
         )
         shift = last.shift + step
         crosses = (shift < -below) | (shift > above)

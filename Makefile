@@ -62,7 +62,8 @@ notebooks: $(VENV)/.extra-notebooks
 		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 long-test: $(VENV)/.extra-test
-	FWJAX_PROBLEMS=10000 $(BIN)/python -m pytest -q -n auto --dist worksteal tests/test_properties.py
+	FWJAX_PROBLEMS=10000 $(BIN)/python -m pytest -q -n auto --dist worksteal \
+		tests/test_properties.py tests/test_intersection_properties.py
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

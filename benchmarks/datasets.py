@@ -104,8 +104,15 @@ def maros_meszaros(name: str) -> QuadraticProgram:
     data = io.loadmat(data_file("maros_meszaros", f"{name}.mat"))
     P, A = (sparse.csc_matrix(data[key]).toarray().astype(float) for key in "PA")
     q, r, lower, upper = (data[key].astype(float).ravel() for key in "qrlu")
-    lower[lower <= -1e20], upper[upper >= 1e20] = -np.inf, np.inf
+    lower[lower < -1e19], upper[upper > 1e19] = -np.inf, np.inf  # 1e20, less a total
     return QuadraticProgram(P, q, float(r[0]), A, lower, upper)
+
+
+def mpc(name: str) -> QuadraticProgram:
+    """One problem of model-predictive control, such as "LIPMWALK0"."""
+    with np.load(data_file("mpc", f"{name}.npz")) as data:
+        P, q, G, h = (data[key] for key in "PqGh")
+    return QuadraticProgram(P, q, 0.0, G, np.full_like(h, -np.inf), h)
 
 
 def _features_and_target(name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """Frank-Wolfe solvers in JAX: compiled, batched, differentiable and certified."""
 
-from fwjax import _export, bounds, optim, steps
+from fwjax import _export, bounds, optim, penalties, steps
 from fwjax._support.module import static
 from fwjax._support.platforms import accelerator_path
 from fwjax.api import format_1 as _format_1
@@ -52,6 +52,7 @@ from fwjax.sets.transport import Transport
 from fwjax.solver.history import History
 from fwjax.solver.restarts import Lazy, Restarted
 from fwjax.solver.stopping import Status
+from fwjax.terms.intersection import Constraint, Intersection
 
 _export.register()
 _format_1.register()
@@ -64,6 +65,7 @@ __all__ = [
     "BlendedPairwise",
     "Box",
     "CappedSimplex",
+    "Constraint",
     "ConvexHull",
     "DecompositionInvariant",
     "Ellipsoid",
@@ -75,6 +77,7 @@ __all__ = [
     "HostOracle",
     "InexactGradient",
     "InexactObjective",
+    "Intersection",
     "KSparse",
     "L1Ball",
     "L2Ball",
@@ -112,6 +115,7 @@ __all__ = [
     "iterate",
     "minimize",
     "optim",
+    "penalties",
     "plot",
     "static",
     "steps",

@@ -12,6 +12,7 @@ from fwjax._support.module import Record
 from fwjax.geometry.factored import FactoredAtoms
 from fwjax.optim.transformations import FrankWolfeState
 from fwjax.sets.base import RankOne
+from fwjax.sets.polytope import PolytopeMultipliers
 from fwjax.sets.subspace import Factors
 
 
@@ -29,5 +30,5 @@ def register() -> None:
             serialize_auxdata=pickle.dumps,
             deserialize_auxdata=pickle.loads,
         )
-    for named in (FactoredAtoms, Factors, FrankWolfeState, RankOne):
+    for named in (FactoredAtoms, Factors, FrankWolfeState, PolytopeMultipliers, RankOne):
         export.register_namedtuple_serialization(named, serialized_name=f"fwjax.{named.__name__}")

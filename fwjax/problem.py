@@ -7,7 +7,8 @@ import jax
 from fwjax._support.checksum import checksum
 from fwjax._support.control import when
 from fwjax._support.layout import Layout
-from fwjax.geometry.base import Geometry
+from fwjax._support.module import PyTree
+from fwjax.geometry.base import Geometry, Start
 from fwjax.geometry.factored import Entries, Factored
 from fwjax.geometry.hull import Hull, slots_for
 from fwjax.geometry.numbered import Numbered
@@ -16,6 +17,9 @@ from fwjax.geometry.proximable import Proximable
 from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model, zero_image
 from fwjax.sets.base import OpenEnds, Set
+from fwjax.terms.lagrangian import Lagrangian
+from fwjax.terms.lifting import Lifting, lifted
+from fwjax.terms.statement import Statement
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,12 +29,17 @@ class Problem:
     model: Model
     geometry: Geometry
     checksum: jax.Array  # of the set
+    lifting: Lifting | None = None  # the stated problem, if it has constraints or penalties
 
     @classmethod
     def of(
         cls, model: Model, domain: Set, layout: Layout, keep_atoms: bool, corrective: bool
     ) -> "Problem":
         """The problem for a method that may `keep_atoms`, and that may be the `corrective` one."""
+        if isinstance(model, Statement):
+            own = lifted(model, domain, layout)
+            problem = cls.of(own.model, own.domain, own.layout, keep_atoms, corrective)
+            return dataclasses.replace(problem, lifting=own.lifting)
         like, prepared = layout.zeros(), model.prepared()
         if isinstance(domain, Entries):
             return cls(prepared, Factored(domain, layout), checksum(domain.ball))
@@ -70,7 +79,7 @@ class Problem:
 
     @property
     def open_ends(self) -> OpenEnds | None:
-        return self.domain._open_ends(self.layout.zeros())
+        return self.geometry.open_ends()
 
     @property
     def has_centre(self) -> bool:
@@ -79,6 +88,24 @@ class Problem:
     @property
     def is_bounded(self) -> jax.Array | bool:
         return True if (ends := self.open_ends) is None else ~ends.exist
+
+    def start(self, x0: PyTree) -> Start:
+        if self.lifting is not None and x0 is not None:
+            x0 = self.lifting.variables(x0)
+        return self.geometry.start(x0)
+
+    def with_duals(
+        self, estimates: tuple, weights: tuple, damping: jax.Array | None = None
+    ) -> "Problem":
+        """The smooth problem of one round of multipliers."""
+        assert isinstance(self.model, Lagrangian)
+        return dataclasses.replace(self, model=self.model.with_duals(estimates, weights, damping))
+
+    def x_of(self, variables: jax.Array) -> PyTree:
+        """The caller's x."""
+        if self.lifting is None:
+            return self.layout.unflatten(variables)
+        return self.lifting.layout.unflatten(self.lifting.point(variables))
 
     def within(self, x: jax.Array, reach: jax.Array | None) -> "Problem":
         """This problem with each infinite bound moved to the distance `reach` from x."""

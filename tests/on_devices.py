@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
+from scipy.optimize import linprog
 
 import fwjax as fw
 
@@ -85,6 +86,30 @@ def sharded_batch():
 
     spread = jax.shard_map(jax.vmap(least_sum), mesh=mesh(), in_specs=P("i"), out_specs=P("i"))
     assert_allclose(jax.jit(spread)(np.arange(1.0, 5)), -3 * np.arange(1.0, 5))
+
+
+def sharded_constraints():
+    """The nearest point of a box and a ball, for a batch; and a median fit on sharded rows."""
+
+    def last_entry(radius):
+        domain = fw.Box(0, 1) & fw.Constraint(lambda x: 2 * x, fw.L2Ball(2 * radius))
+        f, penalty = fw.Quadratic(np.eye(2), [-4.0, -5]), fw.penalties.L1()
+        return fw.minimize(f, domain, penalty=penalty, rtol=1e-11).x[1]
+
+    local, radii = jax.vmap(jax.value_and_grad(last_entry)), np.array([0.25, 0.5, 0.75, 1])
+    spread = jax.jit(jax.shard_map(local, mesh=mesh(), in_specs=P("i"), out_specs=P("i")))
+    assert_allclose(spread(radii), [0.8 * radii, np.full(4, 0.8)], atol=1e-5)
+
+    def median_fit(matrix):
+        return fw.minimize(None, fw.Simplex(), penalty=fw.penalties.L1(of=matrix)).check().fun
+
+    tall, ones = A[:, :5], np.ones(800)
+    rows = {"A_ub": np.block([[tall, -np.eye(800)], [-tall, -np.eye(800)]]), "b_ub": np.zeros(1600)}
+    best = linprog(np.r_[np.zeros(5), ones], A_eq=[np.r_[np.ones(5), 0 * ones]], b_eq=1, **rows).fun
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        assert_allclose(
+            median_fit(jax.device_put(tall, NamedSharding(mesh(kind), P("i")))), best, rtol=1e-6
+        )
 
 
 def free_memory():

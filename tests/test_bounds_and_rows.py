@@ -114,8 +114,10 @@ def test_bounds_that_only_the_rows_imply(dtype):
     for size in (1e-4, 1, 1e4):
         sol = nearest(diamond / dtype(size), point * dtype(size)).check()
         assert_allclose(sol.x / size, [0.75, 0.25], atol=1e-5)
-    wedge, strip = diamond[[0, 1, 0, 1]], diamond[[0, 3, 0, 3]]
-    assert nearest(wedge, point).status == nearest(strip, point).status == fw.Status.INVALID_INPUT
+    for unbounded in (diamond[[0, 1, 0, 1]], diamond[[0, 3, 0, 3]]):  # a wedge and a strip
+        sol = nearest(unbounded, point).check()
+        assert_allclose(sol.x, [0.75, 0.25], atol=1e-5)
+        assert sol.lower_bound == -np.inf
 
 
 @pytest.mark.usefixtures("both_paths")

@@ -22,7 +22,9 @@ def run(*command):
     return done.stdout
 
 
-@pytest.mark.parametrize("check", ["sharded_matrix", "sharded_batch", "free_memory", "export"])
+@pytest.mark.parametrize(
+    "check", ["sharded_matrix", "sharded_batch", "sharded_constraints", "free_memory", "export"]
+)
 def test_on_four_devices(check):
     assert f"{check} passed" in run(sys.executable, SCRIPT, check)
 

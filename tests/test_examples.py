@@ -48,7 +48,7 @@ def test_a_page_prints_what_its_comments_say(page, capsys, tmp_path, monkeypatch
 
 def test_the_reference_lists_every_public_name_and_each_has_an_example():
     reference = (ROOT / "docs" / "reference.md").read_text()
-    for module in (fw, fw.steps, fw.optim, fw.bounds):
+    for module in (fw, fw.steps, fw.optim, fw.bounds, fw.penalties):
         for name in module.__all__:
             assert re.search(rf"`(fw\.)?{name}\b", reference), name
             value = getattr(module, name)

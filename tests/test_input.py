@@ -105,7 +105,6 @@ def call(**options):
         (lambda: fw.Box(1, 0), "lower must not exceed upper"),
         (lambda: fw.Box(np.inf, np.inf), "lower must be below inf"),
         (lambda: fw.Polytope([[1, 1]], [-1]), "empty"),
-        (lambda: fw.Polytope([[1, -1]], [1]), "unbounded"),
         (lambda: fw.Polytope([[1, 1]]), "A_ub and b_ub"),
         (lambda: fw.Restarted(METHOD, gamma=0), "gamma must be"),
         (lambda: fw.Restarted(METHOD, gamma=[1, -1]), "gamma must be"),

@@ -11,6 +11,8 @@ LAYERS = [
     "sets.algorithms",
     "sets",
     "objectives",
+    "terms",
+    "penalties",
     "qp",
     "geometry",
     "problem",

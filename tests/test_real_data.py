@@ -1,9 +1,11 @@
 """Published optima. These skip where the public data is absent."""
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import fwjax as fw
 from benchmarks import datasets, traffic
@@ -85,10 +87,30 @@ def test_general_polytopes(name, optimum, dtype):
     assert np.all(qp.A @ sol.x <= qp.upper + play) and np.all(qp.A @ sol.x >= qp.lower - play)
 
 
-def test_primalc1_is_unbounded():
-    qp = datasets.maros_meszaros("PRIMALC1")
-    with pytest.raises(ValueError, match="unbounded"):
-        polytope_of(qp)
+def by_clarabel(qp):
+    x, A, equal = cp.Variable(len(qp.q)), sparse.csr_array(qp.A), qp.lower == qp.upper
+    above, below = np.isfinite(qp.upper) & ~equal, np.isfinite(qp.lower) & ~equal
+    limits = [A[m] @ x == qp.upper[m] for m in [equal] if m.any()]
+    limits += [
+        s * (A[m] @ x - end[m]) <= 0
+        for s, m, end in ((1, above, qp.upper), (-1, below, qp.lower))
+        if m.any()
+    ]
+    value = cp.quad_form(x, cp.psd_wrap(sparse.csr_array(qp.P))) / 2 + qp.q @ x
+    return cp.Problem(cp.Minimize(value), limits).solve(cp.CLARABEL, tol_gap_abs=1e-10)
+
+
+UNBOUNDED = "PRIMAL1", "PRIMALC1", "QPCBLEND", "QRECIPE", "QSC205"
+CONTROL = "LIPMWALK0", "LIPMWALK4", "WHLIPBAL0"
+
+
+@pytest.mark.usefixtures("every_path")
+@pytest.mark.parametrize("name", UNBOUNDED + CONTROL)
+def test_unbounded_polytopes(name):
+    qp = (datasets.mpc if name in CONTROL else datasets.maros_meszaros)(name)
+    sol = fw.minimize(fw.Quadratic(qp.P, qp.q), polytope_of(qp)).check()
+    assert_allclose(sol.fun, by_clarabel(qp), rtol=1e-6)
+    assert np.all(qp.A @ sol.x <= qp.upper + 1e-8) and np.all(qp.A @ sol.x >= qp.lower - 1e-8)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,8 @@ import ot
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
+from sklearn.linear_model import QuantileRegressor
+from sklearn.metrics import mean_pinball_loss
 from sklearn.svm import SVC
 
 pytestmark = [pytest.mark.system, pytest.mark.optimised]
@@ -104,3 +106,33 @@ def test_task_weights(recipe):
     least(cp.sum_squares(x @ gradients / abs(gradients).max()), x >= 0, cp.sum(x) == 1)
     assert_allclose(recipe.train_step(recipe.params)[1], x.value, atol=1e-3)
     assert np.all(np.diff(recipe.history, axis=0) < 0)
+
+
+def test_rebalance(recipe):
+    w, old = cp.Variable(100), recipe.old
+    risk = cp.norm(cp.hstack([w @ recipe.loadings, cp.multiply(recipe.specific, w)])) <= 0.11
+    turnover = cp.norm1(w - old) <= 0.6
+    caps, floors = recipe.sectors @ w <= 0.28, recipe.sectors @ w >= 0.22
+    limits = cp.abs(w) <= 0.05, cp.sum(w) == 1, caps, floors, turnover, risk
+    best = least(0.002 * cp.norm1(w - old) - recipe.returns @ w, *limits)
+    assert_allclose(recipe.sol.fun, best, rtol=1e-4)
+    assert_allclose(recipe.risk_price, risk.dual_value, rtol=1e-2)
+    assert_allclose(recipe.turnover_price, turnover.dual_value, rtol=1e-2)
+    assert_allclose(recipe.of_sectors, caps.dual_value - floors.dual_value, atol=1e-4)
+
+
+def test_nearest_correlation(recipe):
+    x = cp.Variable((30, 30), PSD=True)
+    best = least(cp.sum(cp.multiply(recipe.trust, (x - recipe.estimate) ** 2)) / 2, cp.diag(x) == 1)
+    assert_allclose(recipe.sol.fun, best, rtol=1e-3)
+    assert_allclose(recipe.sol.x, x.value, atol=2e-3)
+    assert recipe.before < -0.1 and recipe.after > -1e-5
+
+
+def test_quantile_path(recipe):
+    for alpha, w, value in zip(recipe.alphas, recipe.path.x, recipe.path.fun, strict=True):
+        peer = QuantileRegressor(quantile=0.9, alpha=float(alpha)).fit(recipe.X, recipe.y)
+        loss = mean_pinball_loss(recipe.y, peer.predict(recipe.X), alpha=0.9)
+        assert_allclose(value, loss + alpha * abs(peer.coef_).sum(), rtol=1e-3)
+        assert_allclose(w[:12], peer.coef_, atol=0.1)
+    assert np.flatnonzero(recipe.path.x[4, :12]).tolist() == [0, 1, 2]

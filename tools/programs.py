@@ -39,6 +39,11 @@ def logistic_on_simplices(A, y):
     return fw.minimize(fw.Logistic(A, y), fw.Simplex(axis=1), jnp.zeros((10, 20))).x
 
 
+def constrained(A, b):
+    domain = fw.Simplex() & fw.Constraint(A[:3], fw.Box(0, 1)) & fw.L2Ball(0.5)
+    return fw.minimize(None, domain, penalty=fw.penalties.CVaR(0.9, of=lambda x: b - A @ x))
+
+
 def derivative(Q, c):
     return jax.grad(lambda c: fw.minimize(fw.Quadratic(Q, c), fw.Simplex()).x[0])(c)
 
@@ -63,6 +68,7 @@ PROGRAMS = {
     "group ball": (least_squares(fw.GroupBall(), (20, 5)), (50, 100), (50,)),
     "low rank": (completion, (4000,)),
     "oracle": (least_squares(CUBE), (50, 20), (50,)),
+    "constrained": (constrained, (100, 40), (100,)),
     "derivative": (derivative, (50, 50), (50,)),
     "optimiser": (optimiser_step, (64, 128), (64, 128)),
     "sharded": (least_squares(fw.L1Ball()), (1024, 2048), (1024,)),

@@ -91,6 +91,34 @@ def unbounded(dtype: Any) -> str:
     return f"f within {abs(error):.0e} of SciPy's"
 
 
+def intersection(dtype: Any) -> str:
+    """Multipliers for a ball, beside a box and rows that are stacked."""
+    (A, b), rows = regression(40, dtype), regression(40, dtype, 1)[0][:3]
+    domain = fw.Box(-0.5, 0.5) & fw.Constraint(rows, fw.Box(0, 0)) & fw.L2Ball(2.0)
+    sol = fw.minimize(fw.LeastSquares(A, b), domain).check()
+    x, (_, of_rows, of_ball) = np.asarray(sol.x, float), jax.device_get(sol.multipliers)
+    value, slopes = np.sum((A @ x - b) ** 2) / 2, (A @ x - b) @ A + of_rows @ rows + of_ball
+    gap = slopes @ x + abs(slopes).sum() / 2 + 2 * np.linalg.norm(of_ball) - of_ball @ x
+    misses = abs(x).max() - 0.5, abs(rows @ x).max(), np.linalg.norm(x) - 2
+    require("the distance from the sets", max(misses), RTOL[dtype])
+    require("the true gap over f", gap / value, 100 * RTOL[dtype])
+    return f"true gap {gap / value:.0e} of f in {int(sol.steps)} steps"
+
+
+def penalty(dtype: Any) -> str:
+    """The residual of a Lasso, scaled to be feasible, is a point of its dual."""
+    A, b = regression(100, dtype)
+    sol = fw.minimize(fw.LeastSquares(A, b), penalty=fw.penalties.L1(100.0)).check()
+    x = np.asarray(sol.x, float)
+    residual = b - A @ x
+    dual = residual / max(abs(residual @ A).max() / 100, 1)
+    value = residual @ residual / 2 + 100 * abs(x).sum()
+    gap = value - dual @ (b - dual / 2)
+    require("the error of sol.fun", abs(float(sol.fun) / value - 1), RTOL[dtype])
+    require("the true gap over f", gap / value, 100 * RTOL[dtype])
+    return f"true gap {gap / value:.0e} of f with {np.count_nonzero(x)} non-zeros"
+
+
 def low_rank(dtype: Any) -> str:
     rng, family = np.random.default_rng(0), spectral(64)["nuclear-ball"]
     matrix = (rng.normal(size=(64, 2)) @ rng.normal(size=(2, 64)) / 64).astype(dtype)
@@ -204,6 +232,8 @@ def checks(small: bool) -> dict[str, Callable[[Any], str]]:
         **{name: partial(least_squares, name) for name in FAMILIES},
         "product": product,
         "unbounded": unbounded,
+        "intersection": intersection,
+        "penalty": penalty,
         "low-rank": low_rank,
         "sparse": sparse_lasso,
         "plain-function": plain_function,

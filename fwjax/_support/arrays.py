@@ -77,6 +77,11 @@ def check_complete(name: str, given: Any, array: Any) -> None:
 def as_real(name: str, value: Any) -> Any:
     """`value` as a real NumPy or JAX array, in its own dtype."""
     if not isinstance(value, jax.Array):
+        if hasattr(value, "matvec"):
+            raise ValueError(
+                f"{name} is a LinearOperator, which JAX cannot trace. Pass a dense or sparse "
+                "matrix, or write its product in a JAX function and pass that as fun, G or of"
+            )
         given = value
         try:
             value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
@@ -85,6 +90,11 @@ def as_real(name: str, value: Any) -> Any:
         check_complete(name, given, value)
         if value.dtype == object and all(isinstance(v, _REAL) for v in value.flat):
             value = value.astype(float)  # pandas columns of mixed types
+    if value.dtype.kind == "c":
+        raise ValueError(
+            f"{name} must hold real numbers, not {value.dtype}. Stack the real and imaginary "
+            "parts: a complex A becomes [[A.real, -A.imag], [A.imag, A.real]]"
+        )
     if not _is_real(value.dtype):
         raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
     return value

@@ -13,7 +13,7 @@ from fwjax._support.labels import Axis, axes_of, check_aligned
 
 PyTree: TypeAlias = Any
 Number: TypeAlias = Any  # a Python number or a scalar array, perhaps traced
-_KEPT_ASIDE = ("_labels", "_remainders")  # attributes that are no fields
+_KEPT_ASIDE = ("_labels", "_remainders", "_verdict")  # attributes that are no fields
 
 
 def static(default: Any = dataclasses.MISSING, **options: Any) -> Any:

@@ -25,17 +25,20 @@ from fwjax._support.module import (
     require,
     static,
 )
+from fwjax.api.domains import as_domain, as_penalties, is_stated, is_unbounded_polytope
 from fwjax.api.format_1 import FORMAT
 from fwjax.api.solution import Solution
 from fwjax.objectives.base import BuiltIn
+from fwjax.objectives.library import Zero
+from fwjax.objectives.maps import template
 from fwjax.objectives.user import as_objective
 from fwjax.sets.base import Set
 from fwjax.sets.box import Box
-from fwjax.sets.group import specialised
 from fwjax.sets.low_rank import LowRank
-from fwjax.sets.product import Product, as_set
+from fwjax.sets.product import Product
 from fwjax.sets.rank_one import RankOneSet
 from fwjax.solver.restarts import Plan, plan_of
+from fwjax.terms.penalty import Penalty
 
 MAX_STEPS = 2**31 - 2
 
@@ -55,6 +58,10 @@ class Request(Module):
     rows: int = static()  # of the history
     x0_dtype: Any = static()  # None if x0 does not say: it is absent, integer, or plain Python
     remainders: dict | None = None  # what rounding to float32 took from the objective's data
+    penalties: tuple[Penalty, ...] = ()
+    is_stated: bool = static(
+        default=False
+    )  # it has constraints or penalties, or asks for multipliers
 
     def _conditions(self) -> Iterable[Condition]:
         if self.rtol is not None:
@@ -68,10 +75,15 @@ class Request(Module):
             yield require("x0 must be finite", lambda v: abs(v) < np.inf, leaf)
         if self.plan is not None and not self.plan.method._takes_newton_steps:
             name = type(self.plan.method).__name__
+            if self.is_stated:
+                raise ValueError(
+                    f"{name} takes no intersection, Constraint or penalty, and gives no "
+                    "multipliers; use the default method"
+                )
             message = f"{name} needs a bounded set: give finite bounds, or use the default method"
-            for box in jax.tree.leaves(self.domain, is_leaf=lambda node: isinstance(node, Box)):
-                if isinstance(box, Box):
-                    yield require(message, _are_finite, box.lower, box.upper)
+            yield from Box._bounded_in(self.domain, message)
+            if is_unbounded_polytope(self.domain):
+                raise ValueError(message)
         if self.warm_start is not None:
             message = f"warm_start was stored by a later version of fwjax; this one reads {FORMAT}"
             yield require(message, lambda v: v <= FORMAT, self.warm_start.memory.format)
@@ -88,7 +100,8 @@ class Request(Module):
 
     def check_labels(self, x0: PyTree) -> None:
         if "pandas" in sys.modules:
-            _check_labels(self.objective._labels, self.domain, x0)
+            labels = (axis for own in (self.objective, *self.penalties) for axis in own._labels)
+            _check_labels(tuple(labels), self.domain, x0)
 
     def checked(self) -> "Request":
         """This request, after the checks that compare the set's values with the size of x."""
@@ -101,7 +114,7 @@ class Request(Module):
         warm = None if self.warm_start is None else self.warm_start.x
         stated = [self.x0_dtype, self.objective._dtype(), _stated_dtype(warm)]
         if self.x0 is None:
-            stated.append(_stated_dtype(self.domain))
+            stated.append(_stated_dtype((self.domain, self.penalties)))
         dtype = working_dtype(next((d for d in stated if d is not None), float))
         like = self.x0 if self.x0 is not None else warm
         if like is None:
@@ -120,10 +133,14 @@ class Request(Module):
             )
         self.objective._check(layout)
         self.domain._check(layout.zeros())
+        for penalty in self.penalties:
+            penalty._check(layout.zeros())
         return layout
 
     def _template(self, dtype: Any) -> PyTree:
         from_domain, shape = self.domain._template(dtype), self.objective._shape()
+        for penalty in self.penalties:
+            from_domain = template(penalty.of, dtype) if from_domain is None else from_domain
         if shape is None and from_domain is None:
             raise ValueError("x0 is needed: neither the objective nor the domain fixes x's shape")
         if shape is None:
@@ -136,6 +153,8 @@ class Request(Module):
 
 
 def _check_factored(request: Request, x0: PyTree, warm: PyTree) -> None:
+    if request.is_stated:
+        raise ValueError("a LowRank x0 takes no constraints or penalties; pass x0.dense()")
     if not isinstance(request.domain, RankOneSet):
         name = type(request.domain).__name__
         raise ValueError(f"a LowRank x0 needs a NuclearBall or a Spectraplex, not a {name}")
@@ -146,10 +165,6 @@ def _check_factored(request: Request, x0: PyTree, warm: PyTree) -> None:
         return
     if not (isinstance(x0, LowRank) and isinstance(warm, LowRank) and x0.shape == warm.shape):
         raise ValueError("x0 and warm_start.x must both be LowRank of one shape, or neither")
-
-
-def _are_finite(lower: Any, upper: Any) -> Any:
-    return (lower > -np.inf) & (upper < np.inf)
 
 
 def _as_start(x0: PyTree) -> PyTree:
@@ -203,7 +218,7 @@ def _check_labels(labels: tuple, domain: Set, x0: PyTree, name: str = "x0") -> N
 
 
 def make_request(
-    fun: Callable,
+    fun: Callable | None,
     domain: PyTree,
     x0: PyTree,
     *,
@@ -216,6 +231,8 @@ def make_request(
     history: int,
     warm_start: Solution | None,
     lower_bound: Number | None,
+    penalty: Any,
+    multipliers: bool,
 ) -> Request:
     if is_traced(history):
         raise TypeError("history sets a shape, so it must be a Python integer")
@@ -230,10 +247,11 @@ def make_request(
         warm_start = warm_start._replace(x=set_aside(warm_start.x))
         if x0 is None and isinstance(warm_start.x, LowRank):
             x0 = jax.tree.map(jnp.zeros_like, warm_start.x)
-    objective = as_objective(fun, args, has_aux)
+    domain, penalties = as_domain(domain), as_penalties(penalty)
+    objective = as_objective(Zero() if fun is None else fun, args, has_aux)
     request = Request(
         objective=objective,
-        domain=specialised(as_set(domain)),
+        domain=domain,
         x0=_as_start(x0),
         plan=None if method is None else plan_of(method),
         rtol=None if rtol is None else _scalar("rtol", rtol),
@@ -244,6 +262,8 @@ def make_request(
         rows=rows,
         x0_dtype=_stated_dtype(x0),
         remainders=objective._remainders or None,
+        penalties=penalties,
+        is_stated=is_stated(domain, penalties, multipliers),
     )
     request.check_labels(x0)
     return request

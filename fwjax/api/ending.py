@@ -12,6 +12,7 @@ from fwjax._support.layout import Layout, flatten
 from fwjax._support.numerics import dot, given_epsilon
 from fwjax._support.precision import given_dtype, rounded
 from fwjax.api.solution import PROVED, Solution
+from fwjax.api.stated import as_stated
 from fwjax.api.warm_start import memory_of
 from fwjax.objectives.images import loss_input
 from fwjax.objectives.models import Model
@@ -34,9 +35,12 @@ def solution_of(driver: Driver, end: SolverState, given_bound: Array | float) ->
 
     `given_bound` is the caller's lower bound on min f.
     """
+    driver = driver.in_round(end)
     solution = _solution_at(driver, end, given_bound)
     if given_dtype(solution.fun) != solution.fun.dtype:
         solution = _rounded(driver, end, solution)
+    if driver.problem.lifting is not None:
+        solution = as_stated(driver.problem, driver.limits, end, solution)
     return _marked(driver.limits, solution)
 
 
@@ -45,6 +49,8 @@ def _solution_at(driver: Driver, state: SolverState, given_bound: Array | float)
     memory = memory_of(problem, state)
     margin = given_epsilon(state.value) ** 0.5 * (memory.size + state.first_gap)
     refuted = given_bound > state.value + margin
+    if state.duals is not None:  # a point that misses the constraints may well lie lower
+        refuted &= state.status == Status.CONVERGED
     return Solution(
         x=problem.geometry.x_of(state.iterate.active),
         fun=state.value,

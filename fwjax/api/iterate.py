@@ -18,8 +18,8 @@ from fwjax.solver.stopping import Status
 
 
 def iterate(
-    fun: Callable,
-    domain: PyTree,
+    fun: Callable | None,
+    domain: PyTree = None,
     x0: PyTree = None,
     *,
     every: int = 100,
@@ -76,6 +76,6 @@ def _chunks(request: Request, every: int, progress: bool, seconds: float) -> Ite
             if solution is not None and steps == int(solution.steps) and over:
                 return  # the limit fell on the end of the last chunk
             solution = latest
-            yield as_returned(solution)
+            yield as_returned(solution, request)
             if over or time.monotonic() >= deadline:
                 return

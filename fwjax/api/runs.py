@@ -151,7 +151,7 @@ def _given_bound(request: Request) -> Any:
 
 def _first_state(driver: Driver, request: Request, valid: Array) -> SolverState:
     problem, method, dtype = driver.problem, driver.plan.method, driver.problem.layout.dtype
-    start = problem.geometry.start(request.x0)
+    start = problem.start(request.x0)
     if request.warm_start is None:
         state = first_state(problem, method, start, valid)
     else:

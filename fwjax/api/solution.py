@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fwjax._support.module import PyTree, Record, is_traced
+from fwjax._support.module import PyTree, Record, is_traced, static
 from fwjax.geometry.active_set import ActiveSet
 from fwjax.geometry.listing import listed
 from fwjax.sets.low_rank import LowRank
+from fwjax.sets.product import as_set
 from fwjax.solver.history import History
 from fwjax.solver.state import Progress
 from fwjax.solver.stopping import Status
+from fwjax.terms.intersection import Constraint, members_of
 
 # `Memory.progress.stuck` of a certified solution. Stored files leave no room for another field.
 PROVED = -1
@@ -77,6 +79,10 @@ class Solution(Record):
         lower_bound: the largest f − gap seen along the run.
         status: a `Status`, as an integer; `converged` says whether it is `CONVERGED`.
         certified: whether it is `CONVERGED` and the gap itself proves that, with no estimate.
+        violation: the largest entry by which x, or a `Constraint`'s G(x), misses a set after the
+            first; infinite if the sets do not meet. `fun` may lie below min f by the tolerance.
+        multipliers: an entry for each set of an intersection, shaped like its x or G(x). They are
+            positive at an upper limit, and ∇f + Σ Gᵀy is zero, or minus a penalty's subgradient.
         steps, restarts, oracle_calls: counts for this call.
         active_set: x as a convex combination.
         history: a `History`, if one was asked for.
@@ -108,6 +114,14 @@ class Solution(Record):
     @property
     def certified(self) -> Array:
         return self.converged & (self.memory.progress.stuck == PROVED)
+
+    @property
+    def violation(self) -> Array:
+        return jnp.zeros_like(self.fun)
+
+    @property
+    def multipliers(self) -> tuple:
+        raise AttributeError("to get the multipliers of a lone set, pass multipliers=True")
 
     def check(self) -> "Solution":
         """Return this solution if every instance converged, else raise RuntimeError saying why."""
@@ -156,3 +170,37 @@ class Solution(Record):
         counts = ", ".join(f"{np.sum(status == s)} {s.name}" for s in Status if np.any(status == s))
         worst = float(jnp.nanmax(self.gap, initial=0))
         return f"Solution(batch {status.shape}: {counts}, largest gap={worst:.3g})"
+
+
+class Duality(Record):
+    """What a solve with constraints or penalties adds to a solution. Stored files name these."""
+
+    multipliers: tuple
+    violation: Array
+    estimates: tuple[Array, ...]  # the flat multipliers of every term, with the penalties last
+    weights: tuple[Array, ...]  # of those terms; zero for one that was not smoothed
+    further: Array | None  # the variables of the sets that cannot project
+    value: Array  # of the augmented Lagrangian
+    is_lifted: bool = static()  # so the active set is that of other variables than x
+
+
+class StatedSolution(Solution):
+    """The `Solution` of a call with an intersection, a penalty or `multipliers=True`."""
+
+    duality: Duality
+
+    @property
+    def violation(self) -> Array:
+        return self.duality.violation
+
+    @property
+    def multipliers(self) -> tuple:
+        return self.duality.multipliers
+
+    def decomposition(self, domain: PyTree) -> tuple[Array, PyTree]:
+        """As `Solution.decomposition`, into points of the first set."""
+        first = members_of(as_set(domain))[0]
+        if isinstance(first, Constraint):
+            raise ValueError("a Constraint has no decomposition into vertices")
+        is_lifted = self.duality.is_lifted and not jnp.ndim(self.status)
+        return listed(None if is_lifted else self.active_set, first, self.x)

@@ -15,6 +15,7 @@ from fwjax._support.control import select, when
 from fwjax._support.module import Number, PyTree, Record, is_alike, positive
 from fwjax._support.precision import Split, joined, split
 from fwjax.api.arguments import Request, make_request
+from fwjax.api.domains import as_domain, as_penalties, is_stated
 from fwjax.api.ending import solution_of, with_max_steps
 from fwjax.api.minimize import as_returned
 from fwjax.api.solution import Solution
@@ -32,9 +33,10 @@ _AWAY_STEP = AwayStep()
 class Solver(Record):
     """A problem and a method as pure functions of a state, for loops that you write yourself.
 
-    The arguments are those of `minimize`, whose iterates it visits. It is a pytree, and each of
-    its methods is compiled and works inside `jit`, `vmap` and `scan`. A state may be handed to a
-    solver with other data, which evaluates it anew before it steps.
+    The arguments are those of `minimize`, whose iterates it visits. The method is `AwayStep()`
+    unless the problem has constraints or penalties, which need the default of `minimize`. It is a
+    pytree, and each of its methods is compiled and works inside `jit`, `vmap` and `scan`. A state
+    may be handed to a solver with other data, which evaluates it anew before it steps.
 
     >>> solver = fw.Solver(fw.Quadratic(jnp.eye(4)), fw.Simplex())
     >>> state = solver.step(solver.init())
@@ -49,8 +51,8 @@ class Solver(Record):
 
     def __init__(
         self,
-        fun: Callable,
-        domain: PyTree,
+        fun: Callable | None,
+        domain: PyTree = None,
         method: Any = _AWAY_STEP,
         args: Any = (),
         *,
@@ -58,7 +60,13 @@ class Solver(Record):
         atol: Number = 0.0,
         max_steps: Number | None = None,
         has_aux: bool = False,
+        penalty: Any = None,
+        multipliers: bool = False,
     ) -> None:
+        if method is _AWAY_STEP and is_stated(
+            as_domain(domain), as_penalties(penalty), multipliers
+        ):
+            method = None
         self.__dict__["request"] = make_request(
             fun,
             domain,
@@ -72,6 +80,8 @@ class Solver(Record):
             history=0,
             warm_start=None,
             lower_bound=None,
+            penalty=penalty,
+            multipliers=multipliers,
         )
 
     def init(self, x0: PyTree = None) -> State:
@@ -104,7 +114,7 @@ class Solver(Record):
 
         Its status is `MAX_STEPS` if the run could go on.
         """
-        return as_returned(_solution(self._request_at(state), state))
+        return as_returned(_solution(self._request_at(state), state), self.request)
 
     def _request_at(self, state: State) -> Request:
         if not isinstance(state, State):
@@ -179,7 +189,11 @@ def _one_round(driver: Driver, start: Evaluated, gamma: Array) -> tuple[Evaluate
     )
     new = new._replace(round=new.round._replace(threshold=threshold))
     figures = Rounds(
-        evaluation.value, evaluation.gap, evaluation.gaps.strong, threshold, new.steps - old.steps
+        evaluation.shown.value,
+        evaluation.shown.gap,
+        evaluation.gaps.strong,
+        threshold,
+        new.steps - old.steps,
     )
     return Evaluated(new, evaluation), figures
 
@@ -197,7 +211,7 @@ def _advanced(traced: Traced, state: State, advance: Callable, *operands: Any) -
 
 
 def _first_state(driver: Driver, request: Request, valid: Array) -> SolverState:
-    start = driver.problem.geometry.start(request.x0)
+    start = driver.problem.start(request.x0)
     return first_state(driver.problem, driver.plan.method, start, valid)
 
 
@@ -243,7 +257,7 @@ def _settings_checksum(driver: Driver) -> Array:
 def _as_state(driver: Driver, evaluated: Evaluated) -> State:
     problem, (leading, remainder) = driver.problem, split(evaluated)
     return State(
-        variables=problem.layout.unflatten(problem.geometry.point(evaluated.state.iterate.active)),
+        variables=problem.x_of(problem.geometry.point(evaluated.state.iterate.active)),
         evaluated=leading,
         remainder=remainder,
         stored_weights=problem.geometry.stored(evaluated.state.iterate.active).weights,

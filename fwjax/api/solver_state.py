@@ -47,7 +47,7 @@ class State(Record):
 
     @property
     def fun(self) -> Array:
-        return self._undifferentiable(self.evaluated.evaluation.value)
+        return self._undifferentiable(self.evaluated.evaluation.shown.value)
 
     @property
     def weights(self) -> Array:
@@ -55,7 +55,7 @@ class State(Record):
 
     @property
     def gap(self) -> Array:
-        return self._if_called_oracle(self.evaluated.evaluation.gap)
+        return self._if_called_oracle(self.evaluated.evaluation.shown.gap)
 
     @property
     def strong_gap(self) -> Array:

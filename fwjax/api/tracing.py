@@ -24,8 +24,8 @@ from fwjax.api.arguments import Request
 from fwjax.api.capacity import minding_placement, refuse_if_too_large
 from fwjax.api.ending import with_new_certificate
 from fwjax.api.reading import Reading, read, read_afresh, users_parts
-from fwjax.api.solution import Solution
-from fwjax.autodiff.implicit import with_derivative_of_value, with_derivatives
+from fwjax.api.solution import Solution, StatedSolution
+from fwjax.autodiff.implicit import with_derivative_of_value, with_derivatives, without_derivative
 from fwjax.geometry.factored import Entries
 from fwjax.methods.default import default_method
 from fwjax.objectives.losses import UserLoss
@@ -37,6 +37,7 @@ from fwjax.sets.low_rank import LowRank
 from fwjax.solver.driver import Driver
 from fwjax.solver.restarts import Restarted, plan_of
 from fwjax.solver.stopping import Limits, Status, default_rtol
+from fwjax.terms.statement import Statement, stated
 
 
 class Traced(NamedTuple):
@@ -53,7 +54,7 @@ class Traced(NamedTuple):
 
         `valid` says whether the request's traced values are in range.
         """
-        valid = is_valid((self.request, self.domain))
+        valid = is_valid((self.request, self.domain, self._later_sets()))
         run = functools.partial(_run, function)
         return self._in_precision(run, self._is_default() and self._can_widen(), valid, operands)
 
@@ -72,7 +73,7 @@ class Traced(NamedTuple):
 
     def _in_precision(self, function: Callable, is_mixed: bool, *operands: Any) -> Any:
         """`function(layout, model, domain, settings, *operands)`."""
-        settings = self.request._replace(objective=None, domain=None, remainders=None)
+        settings = self.request._replace(objective=None, domain=None, remainders=None, penalties=())
         inputs = lax.stop_gradient((self.model, self.domain, settings, *operands))
         if not is_mixed:
             return function(self.layout, *inputs)
@@ -89,7 +90,11 @@ class Traced(NamedTuple):
         """Whether this is a float32 problem, with no oracle of a user."""
         if self.layout.dtype != NARROW or isinstance(self.domain, Entries):
             return False
-        return not users_parts(self.domain) and self.model.can_widen()
+        return not users_parts((self.domain, self._later_sets())) and self.model.can_widen()
+
+    def _later_sets(self) -> list[Set]:
+        terms = self.model.lagrangian.terms if isinstance(self.model, Statement) else ()
+        return [term.set for term in terms]
 
     def _with_derivatives(self, solution: Solution) -> Solution:
         """`solution`, with the derivatives that its optimality conditions imply, and with `aux`."""
@@ -100,8 +105,19 @@ class Traced(NamedTuple):
                 self.model, self.domain, solution.x, solution.active_set, solution.fun, usable
             )
         else:
+            model = self.model
+            if isinstance(model, Statement) and isinstance(solution, StatedSolution):
+                duality = solution.duality
+                estimates = lax.stop_gradient(duality.estimates)
+                model = (
+                    model.lagrangian.with_duals(estimates, estimates)
+                    if estimates
+                    else model.lagrangian.objective
+                )
+                multipliers = without_derivative(duality.multipliers, (self.model, self.domain))
+                solution = solution._replace(duality=duality._replace(multipliers=multipliers))
             x, value = with_derivatives(
-                self.layout, self.model, self.domain, flatten(solution.x), solution.fun, usable
+                self.layout, model, self.domain, flatten(solution.x), solution.fun, usable
             )
             x = self.layout.unflatten(x)
         bound = solution.lower_bound + jnp.where(usable, value - lax.stop_gradient(value), 0)
@@ -150,6 +166,8 @@ def _traced(reading: Reading) -> Traced:
             model = model._replace(matrix=Identity())
             layout = dataclasses.replace(layout, shapes=(sampling.rows.shape,))
         domain = Entries(domain, sampling, request.x0.shape, request.x0.left.shape[1])
+    if request.is_stated:
+        model, domain = stated(model, domain, reading.penalties, layout)
     return Traced(request, layout, model, domain, reading.aux)
 
 

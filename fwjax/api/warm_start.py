@@ -16,7 +16,7 @@ from fwjax._support.numerics import (
     safe_divide,
 )
 from fwjax.api.format_1 import FORMAT, is_same_set, read_method_state, stored_method_state
-from fwjax.api.solution import Memory, Solution
+from fwjax.api.solution import Duality, Memory, Solution, StatedSolution
 from fwjax.geometry.active_set import ActiveSet
 from fwjax.geometry.base import Earlier, Start
 from fwjax.geometry.gaps import Gaps
@@ -26,7 +26,7 @@ from fwjax.problem import Problem
 from fwjax.sets.base import Query
 from fwjax.solver.driver import with_fresh_image
 from fwjax.solver.start import first_state
-from fwjax.solver.state import SolverState
+from fwjax.solver.state import Duals, SolverState
 from fwjax.solver.stopping import Status
 from fwjax.solver.unbounded import reach_at
 
@@ -57,8 +57,18 @@ def first_state_from(
     The problem may have changed since. If it has not, and `warm` ran out of steps, the run also
     keeps its step counter, its restart threshold and the states of its method and step rule.
     """
+    duality = warm.duality if isinstance(warm, StatedSolution) else None
+    if problem.lifting is not None:
+        further = None if duality is None else duality.further
+        warm = warm._replace(x=problem.lifting.variables(warm.x, further))
     start, memory = _inherited_start(problem, warm, cold), warm.memory
     state = first_state(problem, method, start, valid & jnp.all(jnp.isfinite(cold.x)))
+    if duality is not None:
+        warm = warm._replace(fun=duality.value)
+    if state.duals is not None:
+        duals = _inherited_duals(problem, state.duals, warm, duality)
+        state = state._replace(duals=duals)
+        problem = problem.with_duals(duals.estimates, duals.weights)
     iterate = with_fresh_image(problem, state.iterate)
     here = _measure(problem, iterate.image, memory.clock)
     difference = abs(here.value - warm.fun) + abs(here.size - memory.size)
@@ -103,6 +113,26 @@ def _inherited_start(problem: Problem, warm: Solution, cold: Start) -> Start:
     same_set = _is_usable(warm) & is_same_set(problem, memory)
     earlier = Earlier(x, old, same_set, memory.gradient, warm.gap, memory.clock)
     return select(_is_usable(warm), problem.geometry.inherited(earlier), cold)
+
+
+def _inherited_duals(
+    problem: Problem, fresh: Duals, warm: Solution, duality: Duality | None
+) -> Duals:
+    """Any estimates give a true bound. Large weights suit only the run that has grown them."""
+    assert problem.lifting is not None
+    if duality is None or len(duality.estimates) != len(problem.lifting.terms):
+        return fresh
+    estimates, weights = list(fresh.estimates), list(fresh.weights)
+    for place, index in enumerate(problem.lifting.smoothed):
+        y, rho = cast((duality.estimates[index], duality.weights[index]), problem.layout.dtype)
+        if y.shape == estimates[place].shape:
+            estimates[place] = jnp.where(
+                _is_usable(warm) & (warm.status != Status.STALLED), finite_or_zero(y), 0
+            )
+            goes_on = (warm.status == Status.MAX_STEPS) & jnp.all((rho > 0) & (rho < jnp.inf))
+            is_even = problem.lifting.terms[index].is_separable | jnp.all(rho == rho[0])
+            weights[place] = jnp.where(goes_on & is_even, rho, weights[place])
+    return fresh._replace(estimates=tuple(estimates), weights=tuple(weights))
 
 
 def _is_usable(warm: Solution) -> Array:

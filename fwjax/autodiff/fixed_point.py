@@ -138,7 +138,9 @@ def _solved(
         # A diagonal preconditioner suits most faces, but can do harm on one that couples variables
         # of very different curvature. So a second attempt goes without it.
         weights = jnp.where(last.number == 0, inverse_diagonal, 1)
-        u = _conjugate_gradients(matrix, lambda r: face(weights * face(r)), right, eps**0.8 + floor)
+        u, _ = conjugate_gradients(
+            matrix, lambda r: face(weights * face(r)), right, eps**0.8 + floor
+        )
         return _Attempt(u, norm(matrix(u) - right) < eps**0.25 + 2 * floor, last.number + 1)
 
     start = _Attempt(right, jnp.bool_(False), jnp.int32(0))
@@ -155,9 +157,11 @@ class _ConjugateState(NamedTuple):
     running: Array
 
 
-def _conjugate_gradients(
+def conjugate_gradients(
     matrix: Callable, preconditioner: Callable, right: Array, tolerance: Array
-) -> Array:
+) -> tuple[Array, Array]:
+    """The solution, and its residual."""
+
     def with_next_direction(state: _ConjugateState) -> _ConjugateState:
         preconditioned = preconditioner(state.residual)
         energy, error = fused_reduce(sums=(state.residual * preconditioned, state.residual**2))
@@ -177,4 +181,4 @@ def _conjugate_gradients(
 
     zeros, one = jnp.zeros_like(right), jnp.ones_like(tolerance)
     start = _ConjugateState(zeros, right, zeros, one, jnp.int32(0), jnp.bool_(True))
-    return loop(lambda state: state.running, step, with_next_direction(start)).solution
+    return loop(lambda state: state.running, step, with_next_direction(start))[:2]

@@ -26,11 +26,14 @@ from fwjax._support.numerics import dot, own_conventions, pseudo_random
 from fwjax._support.sharding import varying, varying_axes
 from fwjax.autodiff.fixed_point import solve_fixed_point
 from fwjax.autodiff.metric import StepSizes, step_sizes
+from fwjax.autodiff.multipliers import next_estimates, slope_change
 from fwjax.geometry.active_set import ActiveSet
 from fwjax.geometry.factored import Entries
 from fwjax.objectives.models import Model
 from fwjax.sets.base import Set
 from fwjax.sets.low_rank import LowRank
+from fwjax.terms.lagrangian import Lagrangian
+from fwjax.terms.scales import scales_at
 
 
 def with_derivatives(
@@ -43,12 +46,29 @@ def with_derivatives(
     def rule(results: list, inputs: list, tangents: list) -> list:
         model, domain, usable = structure.unflatten(inputs)
         with own_conventions():
+            if isinstance(model, Lagrangian):  # any weights are right, and these suit the solves
+                weights = scales_at(*lax.stop_gradient((model, results[0]))).weights
+                model = model.with_duals([term.estimate for term in model.terms], weights)
             by_model = _Variation(model, tangents[:count], usable)
             by_domain = _Variation(domain, tangents[count:-1], usable)
             changes = _tangents(layout, by_model, by_domain, results[0], usable)
         return [jnp.where(usable, change, 0) for change in changes]
 
     return with_rule(rule, [x, value], list(map(jnp.asarray, leaves)))
+
+
+def without_derivative(multipliers: PyTree, problem: PyTree) -> PyTree:
+    """`multipliers`, whose derivative is refused rather than taken for zero."""
+
+    def rule(results: list, inputs: list, tangents: list) -> list:
+        total = sum(jnp.sum(tangent) for tangent in tangents if tangent is not None)
+        changes = (jnp.broadcast_to(total, own.shape).astype(own.dtype) for own in results)
+        reason = "sol.multipliers cannot be differentiated"
+        return [refused(change, reason, nan_forward=True) for change in changes]
+
+    leaves, structure = jax.tree.flatten(multipliers)
+    inputs = list(map(jnp.asarray, jax.tree.leaves(problem)))
+    return structure.unflatten(with_rule(rule, leaves, inputs))
 
 
 def with_derivative_of_value(
@@ -155,19 +175,30 @@ def _tangents(
     if not model.facts.has_hessian:
         return no_change_of_x("f has no second derivative"), value_change
 
+    terms = model.terms if isinstance(model, Lagrangian) else ()
+    if not all(term.has_projection for term in terms):
+        return no_change_of_x("a set of the intersection cannot project"), value_change
+
     scale = jnp.sqrt(steps.sizes)
     jacobian = _linearized(lambda y: projection(domain, x, y, steps.sizes), y)
     hessian = _hessian(model, x, jacobian)
     gradient_change = by_model.of(lambda varied: _gradient(varied, x), x)
-    change = solve_fixed_point(
-        lambda u: jacobian(scale * u) / scale,
-        lambda u: scale * hessian(scale * u),
-        steps.sizes * steps.curvature,
-        (moved / scale, scale * gradient_change),
-        usable,
-        steps.is_wide,
-    )
-    return scale * change + nan_unless(steps.face_found, [by_model, by_domain]), value_change
+
+    def response(slopes: Array, moved: Array | float = 0.0) -> Array:
+        return scale * solve_fixed_point(
+            lambda u: jacobian(scale * u) / scale,
+            lambda u: scale * hessian(scale * u),
+            steps.sizes * steps.curvature,
+            (moved / scale, scale * slopes),
+            usable,
+            steps.is_wide,
+        )
+
+    change = response(gradient_change, moved)
+    if isinstance(model, Lagrangian):
+        direct = by_model.of(lambda varied: next_estimates(varied, x), next_estimates(model, x))
+        change += response(slope_change(model, x, response, change, direct))
+    return change + nan_unless(steps.face_found, [by_model, by_domain]), value_change
 
 
 def _hessian(model: Model, x: Array, face: Callable) -> Callable[[Array], Array]:

@@ -17,7 +17,7 @@ from fwjax.geometry.subproblems.base import Corrected, Site, Subproblem
 from fwjax.geometry.working_set import WorkingSet
 from fwjax.objectives.images import Image
 from fwjax.objectives.models import Model
-from fwjax.sets.base import Query, Set
+from fwjax.sets.base import OpenEnds, Query, Set
 
 
 class Start(NamedTuple):
@@ -145,6 +145,10 @@ class Geometry:
             return self.point(active)
         shares = active.filled[None].astype(self.layout.dtype)
         return self.point(active._replace(weights=shares / shares.sum()))
+
+    def open_ends(self) -> OpenEnds | None:
+        """Which bounds are infinite, or None if the set is compact whatever its fields."""
+        return self.domain._open_ends(self.layout.zeros())
 
     def within(self, x: Array, reach: Array) -> "Geometry":
         """This geometry with each infinite bound moved to the distance `reach` from x."""

@@ -19,22 +19,24 @@ from fwjax.sets.product import as_set
 from fwjax.sets.rank_one import RankOneSet
 
 
-def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]:
+def listed(active: ActiveSet | None, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]:
     """The positive weights and their points, stacked, for a solution `x` on `domain`."""
-    if active.weights.ndim != 2:
+    if active is not None and active.weights.ndim != 2:
         raise ValueError("decomposition takes one solution; index the batch with jax.tree.map")
-    if isinstance(x, LowRank):
+    if active is not None and isinstance(x, LowRank):
         return _of_factors(active, domain, x)
     x = set_aside(x)
     layout = Layout.of(x, flatten(x).dtype)
     domain = cast(as_set(domain), layout.dtype)._bind(layout.zeros())
     numbering = domain._numbering(layout.zeros())
-    weights = np.asarray(active.weights)
     geometry: Geometry = (
-        Buffer(domain, layout, weights.shape[1])
+        Buffer(domain, layout, 2 if active is None else active.weights.shape[1])
         if numbering is None
         else Numbered(domain, layout, numbering)
     )
+    if active is None:
+        active = geometry.from_point(flatten(x))[0]
+    weights = np.asarray(active.weights)
     if geometry.shape != weights.shape:
         raise ValueError("domain is not the set that this solution was found on")
 
@@ -44,6 +46,8 @@ def listed(active: ActiveSet, domain: PyTree, x: PyTree) -> tuple[Array, PyTree]
     if numbering is None and weights[0, 0] == 1:  # the buffer holds x itself, and no vertices
         found: tuple | None = None
         if (polyhedron := domain._polyhedron(layout.zeros())) is not None:
+            if not jnp.all(polyhedron.upper - polyhedron.lower < jnp.inf):
+                raise ValueError("an unbounded set has no decomposition into vertices")
             found = vertices_of(polyhedron, flatten(x))
         elif domain._projector(layout.zeros()) is not None:
             found = domain._extreme_points(x)

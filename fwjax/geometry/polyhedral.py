@@ -11,7 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from fwjax._support.control import when
 from fwjax._support.layout import Layout, flatten
+from fwjax._support.module import PyTree
 from fwjax._support.numerics import argmin, dot, epsilon, fused_reduce, safe_divide, unit_scale
 from fwjax.geometry.active_set import ActiveSet
 from fwjax.geometry.base import (
@@ -29,13 +31,12 @@ from fwjax.geometry.working_set import (
     Cost,
     WorkingSet,
     capacity_for,
-    has_dense_data,
     has_room,
     largest_entries,
 )
 from fwjax.objectives.models import Model
 from fwjax.sets.algorithms.tableau import Tableau, with_best_basis
-from fwjax.sets.base import Query, Set
+from fwjax.sets.base import OpenEnds, Query, Set
 from fwjax.sets.polyhedron import Polyhedron
 from fwjax.sets.standard_form import Position, StandardForm
 
@@ -71,10 +72,33 @@ class Polyhedral(PointGeometry):
         """Whether the set knows a start and a centre without a linear program."""
         return not self.domain._projection(self.layout.zeros()).on_host
 
+    def open_ends(self) -> OpenEnds | None:
+        own = self.polyhedron
+        if not own.may_be_open:
+            return super().open_ends()
+        below, above = (
+            own.displacement(1.0 * jnp.isinf(end)) > 0 for end in (own.lower, own.upper)
+        )
+
+        def keeps_rows(ray: Array) -> Array:
+            terms = own.rows * own.spread(ray)
+            rise, margin = jnp.sum(terms, axis=1), epsilon(ray) ** 0.5 * jnp.sum(abs(terms), axis=1)
+            return jnp.all((rise <= margin) & ((rise >= -margin) | (own.widths == jnp.inf)))
+
+        return OpenEnds(below, above, keeps_rows)
+
+    def start(self, x0: PyTree) -> Start:
+        start = super().start(x0)
+        if not self.polyhedron.may_be_open:
+            return start
+        # There may be no vertex to go to, so the start is the nearest point.
+        x = when(~jnp.asarray(start.feasible), self.nearest, start.x)
+        active, feasible = self.from_point(x)
+        return Start(x, active, feasible, start.given & start.feasible, start.oracle_calls)
+
     def inherited(self, earlier: Earlier) -> Start:
         x = flatten(earlier.x)
-        nearby = self.within(x, 0 * x).nearest(x)
-        active, feasible = self.from_point(jnp.where(self.contains(x), x, nearby))
+        active, feasible = self.from_point(jnp.where(self.contains(x), x, self.nearest(x)))
         return Start(x, active, feasible, True, jnp.int32(0))
 
     def at_centre(self, active: ActiveSet) -> ActiveSet:
@@ -204,7 +228,7 @@ class Polyhedral(PointGeometry):
         cost = Cost.LOOK_UP if model.facts.dense_hessian else Cost.GRAM
         size = capacity_for(cost, model, self.layout, count, max(LEAST_CAPACITY, 4 * rows), growth)
         # Products with all the columns of sparse data cost less than the Gram matrix of some.
-        is_sparse = model.facts.caches_image and not has_dense_data(model)
+        is_sparse = model.facts.caches_image and not model.facts.has_dense_data
         is_of_use = size == count or (size >= 2 * rows + 8 and not is_sparse)
         return size if is_of_use else 0
 

@@ -19,7 +19,6 @@ from fwjax.geometry.working_set import (
     Cost,
     WorkingSet,
     capacity_for,
-    has_dense_data,
     has_room,
     largest_entries,
     most_images,
@@ -64,7 +63,7 @@ class Proximable(Buffer):
 
     def capacity(self, model: Model, growth: int) -> int:
         groups, layout = self.projector.groups, self.layout
-        if groups is None or not has_dense_data(model):
+        if groups is None or not model.facts.has_dense_data:
             return 0
         count = capacity_for(Cost.DENSE_PRODUCTS, model, layout, layout.size) // groups.size
         return count if count >= LEAST_GROUPS else 0

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fwjax._support.layout import Layout
-from fwjax.objectives.matrices import Dense
 from fwjax.objectives.models import Model, image_size
 
 MAX_ELEMENTS = 2**24  # how many numbers the images of a working set may take
@@ -63,18 +62,14 @@ def capacity_for(
         return min(count, max(count // 128, MAX_SIZE // 4))
     else:  # a solution rarely has more than twice as many entries as the data has rows
         wanted = min(count // 3, 2 * rows)
-    wanted = max(wanted, at_least)
+    wanted = max(wanted, at_least, MAX_SIZE // 2 if model.facts.is_stiff else 0)
     return min(count if 2 * count <= 3 * wanted else wanted, most_images(model, layout))
 
 
 def most_images(model: Model, layout: Layout) -> int:
     """How many images fit in the memory budget, or in an eighth of dense data."""
-    in_data = layout.size // 8 if has_dense_data(model) else 0
+    in_data = layout.size // 8 if model.facts.has_dense_data else 0
     return max(MAX_ELEMENTS // image_size(model, layout), in_data, 8)
-
-
-def has_dense_data(model: Model) -> bool:
-    return model.facts.dense_hessian or isinstance(model.facts.matrix, Dense)
 
 
 def has_room(support: Array, capacity: int) -> Array:

@@ -7,6 +7,6 @@ from fwjax.problem import Problem
 
 
 def default_method(problem: Problem) -> Method:
-    if problem.model.facts.has_hessian:
+    if problem.model.facts.has_hessian or problem.lifting is not None:
         return FullyCorrective()
     return DecompositionInvariant() if problem.geometry.shape[0] > 1 else BlendedPairwise()

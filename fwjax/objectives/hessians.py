@@ -44,6 +44,10 @@ class Hessian:
         """`gram` for the directions scale[k] · e[index[k]], as in `Model.images_of_axes`."""
         return self.gram(model.images_of_axes(index, scale, size))
 
+    def of_own_axes(self, model: Any, index: Array, scale: Array, size: int) -> Array:
+        """`of_axes` where the image is x, so that a product with an axis only picks an entry."""
+        return jax.vmap(self.hvp)(model.images_of_axes(index, scale, size))[:, index] * scale
+
     def curvature(self, change: Image) -> Array:
         """dᵀ ∇²f d, given the image of the direction d."""
         return jnp.sum(self.hvp(change) * loss_input(change))
@@ -101,6 +105,11 @@ class AutodiffHessian(Hessian):
         if self._max_batch >= len(changes):
             return super().gram(changes)
         return dot(jax.lax.map(self.hvp, changes, batch_size=self._max_batch), changes.T)
+
+    def of_axes(self, model: Any, index: Array, scale: Array, size: int) -> Array:
+        if self._matrix is not None or self._max_batch < len(index):
+            return super().of_axes(model, index, scale, size)
+        return self.of_own_axes(model, index, scale, size)
 
     def diagonal(self) -> Array:
         estimate = self._diagonal_of_loss()

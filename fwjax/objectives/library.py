@@ -17,7 +17,7 @@ from fwjax._support.module import Condition, Number, cast, require, static
 from fwjax.objectives.base import BuiltIn
 from fwjax.objectives.composed import Linear
 from fwjax.objectives.losses import LogisticLoss, PowerOfResidual, RowLoss, SquaredLoss, UserLoss
-from fwjax.objectives.matrices import Sampling
+from fwjax.objectives.matrices import Dense, Sampling
 from fwjax.objectives.matrix_input import as_matrix
 from fwjax.objectives.models import Model
 from fwjax.objectives.quadratic import QuadraticForm
@@ -263,3 +263,10 @@ class MatrixCompletion(BuiltIn):
     def _model(self, layout: Layout) -> Model:
         loss = SquaredLoss(self.values, None, remainder=self._remainders.get("values"))
         return Linear(loss, Sampling(self.rows, self.cols, self.shape))
+
+
+class Zero(BuiltIn):
+    """f(x) = 0, for a problem that has only penalties or constraints."""
+
+    def _model(self, layout: Layout) -> Model:
+        return Linear(SquaredLoss(layout.vector(1), None), Dense(layout.vector()[None]))

@@ -41,6 +41,11 @@ def as_matrix(name: str, value: Any) -> Any:
     return matrix
 
 
+def is_sparse(value: Any) -> bool:
+    is_of_jax = _is_jax_sparse(value, "BCOO") or _is_jax_sparse(value, "BCSR")
+    return is_of_jax or isinstance(value, Sparse) or scipy.sparse.issparse(value)
+
+
 def _is_jax_sparse(value: Any, kind: str) -> bool:
     # The module is not imported here, as a later JAX may drop it. If `value` is such a matrix,
     # the user has imported the module already.

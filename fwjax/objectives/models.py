@@ -19,7 +19,7 @@ from fwjax._support.module import Record
 from fwjax._support.numerics import epsilon, finite_or_zero, pseudo_random
 from fwjax.objectives.hessians import Hessian
 from fwjax.objectives.images import Image
-from fwjax.objectives.matrices import Matrix, Sampling, Sparse
+from fwjax.objectives.matrices import Dense, Matrix, Sampling, Sparse
 
 
 class Smoothness(enum.IntEnum):
@@ -41,6 +41,10 @@ class Facts(NamedTuple):
     matrix: Matrix | None = None
     # Whether the Hessian of f is constant and stored as a dense matrix.
     dense_hessian: bool = False
+    # Whether the image has several parts, none of them from sparse data.
+    dense_parts: bool = False
+    # Whether some curvatures are made to exceed the others by far, so that products solve little.
+    is_stiff: bool = False
     # The Hessian of f, if it is constant, small and already stored as a matrix.
     small_hessian: Array | None = None
     # False if `images_of_axes` is only as accurate as `image_of(x, exact=False)`.
@@ -68,6 +72,10 @@ class Facts(NamedTuple):
     def slope_may_jump(self) -> bool:
         """Whether the gradient on the boundary may differ from its limit from inside."""
         return self.has_exact_values and not self.defined_everywhere
+
+    @property
+    def has_dense_data(self) -> bool:
+        return self.dense_hessian or self.dense_parts or isinstance(self.matrix, Dense)
 
     @property
     def sparse_data(self) -> Sparse | None:

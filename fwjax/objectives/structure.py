@@ -1,6 +1,6 @@
-"""What can be read off a traced function: that it is quadratic, or sees x only through A x.
+"""What a traced function shows: that it is affine or quadratic, or sees x only through A x.
 
-Both tests interpret the function's jaxpr. They never wrongly answer yes, and answer no to whatever
+The tests interpret the function's jaxpr. They never wrongly answer yes, and answer no to whatever
 they do not understand. That includes a jaxpr whose form a later JAX has changed. After a no, the
 solver treats the function as one of no known structure, which is slower but as correct.
 """
@@ -18,20 +18,29 @@ from fwjax._support.jaxprs import UNREADABLE, applied, interpreted
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy"),
     *("reshape", "squeeze", "broadcast_in_dim", "transpose", "rev"),
-    *("slice", "split", "concatenate", "stack", "pad"),
+    *("slice", "split", "concatenate", "stack", "pad", "tile"),
 }
-_PRODUCTS = {"mul", "dot_general"}
+_PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
+_CHOOSERS = {"select_n": 0, "scatter": 1, "scatter-add": 1}  # linear in all but that operand
 _LINEAR_IN_FIRST = {"div", "gather", "dynamic_slice"}
 
 
 def is_quadratic(function: Hoisted) -> bool:
     """Whether `function` is a polynomial of degree at most two in its one argument."""
+    return _degree(function) <= 2
+
+
+def is_affine(function: Hoisted) -> bool:
+    return _degree(function) <= 1
+
+
+def _degree(function: Hoisted) -> float:
     degrees = [0] * len(function.constants) + [1]
     try:
         results = interpreted(function.jaxpr, degrees, lambda _: 0, _degrees)
-        return not function.jaxpr.effects and max(results) <= 2
+        return math.inf if function.jaxpr.effects else max(results)
     except UNREADABLE:
-        return False
+        return math.inf
 
 
 def _degrees(equation: Any, operands: list) -> list:
@@ -41,8 +50,11 @@ def _degrees(equation: Any, operands: list) -> list:
         name = "copy"
     if not any(operands):
         degree = 0
-    elif name in _LINEAR or (name == "select_n" and operands[0] == 0):
+    elif name in _LINEAR or (name in _CHOOSERS and operands[_CHOOSERS[name]] == 0):
         degree = max(operands)
+    elif name == "cond" and operands[0] == 0:  # as `jnp.diag` has, between platforms
+        branches = (branch.jaxpr for branch in equation.params["branches"])
+        degree = max(max(interpreted(b, operands[1:], lambda _: 0, _degrees)) for b in branches)
     elif name in _PRODUCTS:
         degree = sum(operands)
     elif name in _LINEAR_IN_FIRST and not any(operands[1:]):

@@ -15,6 +15,7 @@ from fwjax._support.numerics import norm, own_conventions, safe_divide
 from fwjax.optim.parameters import moved_inside
 from fwjax.optim.trees import Leaf, check_domain, match
 from fwjax.sets.base import Set
+from fwjax.terms.intersection import Compound
 
 
 class FrankWolfeState(NamedTuple):
@@ -140,6 +141,9 @@ def _initial_momentum(leaf: Leaf) -> Array | None:
     if not jnp.issubdtype(dtype, jnp.floating):
         raise ValueError(f"params must be real floating point, but {leaf.name} is {dtype}")
     zeros = jnp.zeros_like(leaf.value, working_dtype(dtype))
+    if isinstance(leaf.node, Compound):
+        name = type(leaf.node).__name__
+        raise ValueError(f"{name} has no oracle; only minimize, iterate and Solver take it")
     if leaf.is_parameter and leaf.node is not None:
         try:
             leaf.node._check(zeros)

@@ -67,10 +67,15 @@ class OpenEnds(NamedTuple):
 
     below: Array
     above: Array
+    meets_rows: Callable[[Array], Array] | None = None  # of a ray, if the set has rows
 
     @property
     def exist(self) -> Array:
         return jnp.any(self.below | self.above)
+
+    def keeps_rows(self, ray: Array) -> Array | bool:
+        """Whether a ray that the bounds `allow` stays in the set."""
+        return self.meets_rows is None or self.meets_rows(ray)
 
     def allow(self, direction: Array) -> Array:
         """For each entry, whether it can follow `direction` for ever."""
@@ -104,6 +109,15 @@ class Set(Module):
     _checks_values: ClassVar[bool] = False
     # Whether it has the form {x ≥ 0 : Ax = b}.
     _is_standard_form: ClassVar[bool] = False
+
+    # `Intersection`, which is built on this class and so sets this itself.
+    _intersection: ClassVar[Callable[..., "Set"]]
+
+    def __and__(self, other: PyTree) -> "Set":
+        return Set._intersection(self, other)
+
+    def __rand__(self, other: PyTree) -> "Set":
+        return Set._intersection(other, self)
 
     def lmo(self, direction: PyTree) -> PyTree:
         """A point v of C that minimises ⟨direction, v⟩, shaped like `direction`."""
@@ -160,6 +174,10 @@ class Set(Module):
     def _within(self, x: PyTree, reach: PyTree) -> "Set":
         """This set with each infinite bound moved to the distance `reach` from x."""
         return self
+
+    def _multipliers(self, x: PyTree, normal: PyTree) -> PyTree:
+        """Its entry of `Solution.multipliers`, given its normal at the solution."""
+        return normal
 
     def _extreme_points(self, x: PyTree) -> Combination | None:
         """On the host: extreme points that combine into `x`, or None if none can be found."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -42,6 +43,15 @@ class Box(ArraySet):
     def _conditions(self) -> Iterable[Condition]:
         yield from super()._conditions()
         yield require("lower must not exceed upper", lambda a, b: a <= b, self.lower, self.upper)
+
+    @staticmethod
+    def _bounded_in(tree: PyTree, message: str) -> Iterable[Condition]:
+        """That no box in `tree` has an infinite bound."""
+        for box in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Box)):
+            if isinstance(box, Box):
+                yield require(
+                    message, lambda a, b: (a > -np.inf) & (b < np.inf), box.lower, box.upper
+                )
 
     def _numbering(self, like: PyTree) -> "BoxNumbering":
         return BoxNumbering(self, joined(like)[0].shape)

@@ -27,32 +27,40 @@ class Part(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Polyhedron:
-    """{w : lower ≤ w ≤ upper, rows @ w ≤ totals}, with equality in the rows that are `equal`."""
+    """{w : lower ≤ w ≤ upper, totals − widths ≤ rows @ w ≤ totals}."""
 
     lower: Array
     upper: Array
     rows: Array
     totals: Array
-    equal: np.ndarray
+    widths: Any  # zero for an equality, and infinite for a one-sided row
     parts: tuple[Part, ...]
+    may_be_open: bool = False  # the rows may leave some bounds infinite
 
     @classmethod
     def of_box(cls, lower: Array, upper: Array) -> "Polyhedron":
         rows, totals = jnp.zeros((0, lower.size), lower.dtype), jnp.zeros(0, lower.dtype)
-        return cls(lower, upper, rows, totals, np.zeros(0, bool), (Part(lower.size),))
+        return cls(lower, upper, rows, totals, totals, (Part(lower.size),))
 
     @classmethod
     def of_sum(cls, lower: Array, upper: Array, total: Any, equal: bool) -> "Polyhedron":
         """The points of a box whose sum equals `total`, or is at most that."""
         rows, totals = jnp.ones_like(lower)[None], jnp.full(1, total, lower.dtype)
-        return cls(lower, upper, rows, totals, np.array([equal]), (Part(lower.size),))
+        return cls(
+            lower,
+            upper,
+            rows,
+            totals,
+            jnp.full_like(totals, 0 if equal else np.inf),
+            (Part(lower.size),),
+        )
 
     @classmethod
     def of_ball(cls, center: Array, weights: Array, radius: Any, cap: Array) -> "Polyhedron":
         """{x : Σ weights·|x − center| ≤ radius, |x − center| ≤ cap}."""
         upper, totals = jnp.tile(cap, 2), jnp.full(1, radius, cap.dtype)
         rows, parts = jnp.tile(weights, 2)[None], (Part(center.size, center),)
-        return cls(jnp.zeros_like(upper), upper, rows, totals, np.array([False]), parts)
+        return cls(jnp.zeros_like(upper), upper, rows, totals, jnp.full_like(totals, np.inf), parts)
 
     @classmethod
     def of_product(cls, factors: Sequence["Polyhedron"]) -> "Polyhedron":
@@ -61,8 +69,9 @@ class Polyhedron:
             upper=jnp.concatenate([factor.upper for factor in factors]),
             rows=block_diag(*(factor.rows for factor in factors)),
             totals=jnp.concatenate([factor.totals for factor in factors]),
-            equal=np.concatenate([factor.equal for factor in factors]),
+            widths=jnp.concatenate([factor.widths for factor in factors]),
             parts=tuple(part for factor in factors for part in factor.parts),
+            may_be_open=any(factor.may_be_open for factor in factors),
         )
 
     def _by_part(self, vector: Array) -> list[tuple[Part, Array]]:

@@ -1,9 +1,8 @@
 """The polytope of given linear constraints."""
 
-import dataclasses
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,22 +22,28 @@ from fwjax.sets.algorithms.highs import (
     orthonormal_rows,
     program,
 )
-from fwjax.sets.algorithms.implied_bounds import implied_bounds
 from fwjax.sets.algorithms.tableau import are_few
 from fwjax.sets.array_set import ArraySet, full_like, joined, prepared
 from fwjax.sets.base import Atoms, LooseAtoms, Metric, Projection, Query
 from fwjax.sets.host import on_host
 from fwjax.sets.polyhedron import Part, Polyhedron
-from fwjax.sets.standard_form import StandardForm
+from fwjax.sets.rows import with_implied_bounds
 from fwjax.sets.variable_bounds import as_bounds
 
 ROUNDED_DATA = 1e-5  # rows that are missed by this share of their totals may have been rounded
 
 _CAUSES = {
     Verdict.EMPTY: "the polytope is empty: no x meets A_ub, b_ub, A_eq, b_eq and bounds together",
-    Verdict.UNBOUNDED: "the polytope is unbounded: give finite bounds, or add constraints",
     Verdict.UNKNOWN: "HiGHS cannot tell if the polytope is empty or unbounded: rescale its data",
 }
+
+
+class PolytopeMultipliers(NamedTuple):
+    """A polytope's entry of `Solution.multipliers`. Each is positive at an upper limit."""
+
+    ub: Any
+    eq: Any
+    bounds: Any
 
 
 def _as_rows(kind: str, A: Any, b: Any) -> dict[str, Any]:
@@ -76,7 +81,8 @@ class Polytope(ArraySet):
     `scipy.optimize.Bounds`, with None for no bound; by default x ≥ 0. For two variables, two arrays
     are (lower, upper). Python pairs and a 2-D array are pairs, with a warning if that is in doubt.
 
-    The set must be neither empty nor unbounded. With few rows the default method runs wholly on
+    An infinite entry of `b_ub` turns its row off. The set must not be empty, and only the default
+    method takes it if it is unbounded. With few rows the default method runs wholly on
     the device. Otherwise each oracle call solves a linear program with HiGHS on the host, and what
     its tolerances leave is counted in the gap.
 
@@ -98,6 +104,9 @@ class Polytope(ArraySet):
         "bounds": (VARIABLES, "ends"),
     }
     _metric = Metric.DIAGONAL
+    _may_be_open = False
+    # What HiGHS has found, if the fields were known. It stays out of the pytree.
+    _verdict = Verdict.UNKNOWN
 
     def _converted(self) -> dict[str, Any]:
         fields = _as_rows("ub", self.A_ub, self.b_ub) | _as_rows("eq", self.A_eq, self.b_eq)
@@ -147,13 +156,20 @@ class Polytope(ArraySet):
             for A, b in ((self.A_ub, self.b_ub), (self.A_eq, self.b_eq))
         )
         A, b = (xp.concatenate(pair, dtype=dtype) for pair in ((A_ub, A_eq), (b_ub, b_eq)))
+        equal, sizes = np.arange(len(b)) >= len(b_ub), xp.where(xp.isfinite(b), abs(b), 0)
+        # A row of zeros whose total is only rounding error says nothing either.
+        is_void = ~A.any(axis=1) & (abs(b) <= np.finfo(dtype).eps * sizes.max(initial=0))
+        is_off = is_void | (b == np.inf)
+        A, b = xp.where(is_off[:, None], 0, A), xp.where(is_off, (~equal).astype(dtype), b)
         lower, upper = xp.broadcast_to(xp.asarray(self.bounds, dtype), (size, 2)).T
-        return Constraints(A, b, np.arange(len(b)) >= len(b_ub), lower, upper)
+        return Constraints(A, b, equal, lower, upper)
 
     def _conditions(self) -> Iterable[Condition]:
-        for name in ("A_ub", "b_ub", "A_eq", "b_eq"):
+        for name in ("A_ub", "A_eq", "b_eq"):
             if getattr(self, name) is not None:
                 yield finite(name, getattr(self, name))
+        if self.b_ub is not None:
+            yield require("b_ub must hold no NaN or -inf", lambda b: b > -np.inf, self.b_ub)
         yield require(
             "bounds must hold no NaN, and no lower bound above its upper bound",
             lambda bounds: bounds[..., 0] <= bounds[..., 1],
@@ -163,8 +179,9 @@ class Polytope(ArraySet):
         if not is_traced(self):
             constraints = self._constraints((self._shape() or (1,))[0])
             _refuse_if_empty(constraints)
-            if (verdict := program(constraints).verdict) != Verdict.COMPACT:
+            if (verdict := program(constraints).verdict) == Verdict.UNKNOWN:
                 raise ValueError(_CAUSES[verdict])
+            self.__dict__["_verdict"] = verdict
 
     def _polyhedron(self, like: PyTree) -> Polyhedron | None:
         array = joined(like)[0]
@@ -172,15 +189,19 @@ class Polytope(ArraySet):
         if not are_few(len(b), array.size):
             return None
         arrays = (jnp.asarray(part, array.dtype) for part in (lower, upper, A, b))
-        stated = Polyhedron(*arrays, equal, (Part(array.size),))  # type: ignore[call-arg, arg-type]
-        if len(b):
-            form = StandardForm.of(stated)
-            lower, upper = implied_bounds(form.rows, form.totals, (form.lower, form.upper))
-        # An infinite bound that the rows do not make finite is invalid, unlike that of a box.
-        lower, upper = (
-            jnp.where(jnp.isinf(end), jnp.nan, end)[: array.size] for end in (lower, upper)
-        )
-        return dataclasses.replace(stated, lower=lower, upper=upper)
+        widths = jnp.asarray(np.where(equal, 0, np.inf), array.dtype)
+        stated = Polyhedron(*arrays, widths, (Part(array.size),), self._may_be_open)  # type: ignore[call-arg, arg-type]
+        return with_implied_bounds(stated)
+
+    def _multipliers(self, x: PyTree, normal: PyTree) -> PolytopeMultipliers:
+        def call(constraints: Constraints, normal: np.ndarray) -> np.ndarray:
+            return program(constraints).multipliers(normal).astype(normal.dtype)
+
+        array = joined(normal)[0]
+        constraints, flat = self._constraints(array.size), array.ravel()
+        rows = on_host(call, np.zeros(len(constraints.b), array.dtype), constraints, flat)
+        bounds = full_like(normal, flat - dot(rows, jnp.asarray(constraints.A, array.dtype)))
+        return PolytopeMultipliers(rows[~constraints.equal], rows[constraints.equal], bounds)
 
     def _projection(self, like: PyTree) -> Projection:
         return super()._projection(like)._replace(on_host=True)
@@ -250,6 +271,12 @@ class Polytope(ArraySet):
             return program(constraints).widths.astype(like.dtype)
 
         return norm(on_host(call, like.ravel(), self._constraints(like.size)))
+
+
+class OpenPolytope(Polytope):
+    """A polytope that is not known to be bounded, so that its solve must hold the code for that."""
+
+    _may_be_open = True
 
 
 class PolytopeAtoms(LooseAtoms):

@@ -86,6 +86,11 @@ class Product(Set):
         try:
             return self._structure.flatten_up_to(x)
         except (TypeError, ValueError):
+            if isinstance(x, Array) and isinstance(self.factors, list | tuple):
+                raise ValueError(
+                    f"a {type(self.factors).__name__} of sets is their product, for an x with a "
+                    "part for each. To put one array in all of them, write a & b"
+                ) from None
             raise ValueError(
                 f"domain has the structure {self._structure}, "
                 f"which is no prefix of the structure of x, {jax.tree.structure(x)}"
@@ -136,7 +141,8 @@ class Product(Set):
             return None
         closed = (OpenEnds(*jnp.zeros((2, size), bool)) for size in self._sizes(like))
         parts = [part or otherwise for part, otherwise in zip(parts, closed, strict=True)]
-        return OpenEnds(*map(jnp.concatenate, zip(*parts, strict=True)))
+        below, above = map(jnp.concatenate, zip(*(part[:2] for part in parts), strict=True))
+        return OpenEnds(below, above)
 
     def _within(self, x: PyTree, reach: PyTree) -> "Product":
         return self._replace(factors=self._map(lambda factor, *own: factor._within(*own), x, reach))

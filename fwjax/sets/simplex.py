@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from fwjax._support.arrays import as_number, check_scalar
@@ -75,7 +74,7 @@ class Simplex(ArraySet):
         rows = jax.vmap(numbering.flat)(in_block)
         radii = jnp.broadcast_to(jnp.ravel(self.radius), (count,))
         beyond = 2 * numbering.combine(jnp.ones(numbering.shape, zeros.dtype))
-        return Polyhedron(zeros, beyond, rows, radii, np.ones(count, bool), (Part(zeros.size),))
+        return Polyhedron(zeros, beyond, rows, radii, jnp.zeros_like(radii), (Part(zeros.size),))
 
     def _start(self, like: PyTree) -> PyTree:
         return self.lmo(super()._start(like))

@@ -65,7 +65,7 @@ class StandardForm(NamedTuple):
         widest = 2 * (abs(totals) + jnp.sum(abs(least), axis=1))
         return cls(
             lower=jnp.concatenate([lower, jnp.zeros_like(totals)]),
-            upper=jnp.concatenate([upper, jnp.where(polyhedron.equal, 0, widest)]),
+            upper=jnp.concatenate([upper, jnp.minimum(polyhedron.widths / scales, widest)]),
             rows=jnp.concatenate([rows, jnp.eye(len(rows), dtype=rows.dtype)], axis=1),
             totals=totals,
         )
@@ -104,6 +104,7 @@ class StandardForm(NamedTuple):
         The result has an entry for each variable's fall, and then one for each rise.
         """
         costs, room = jnp.append(falling, rising), jnp.append(start.below, start.above)
+        room = jnp.minimum(room, jnp.finfo(room.dtype).max ** 0.5)  # the search needs finite bounds
         rows, bounds = jnp.hstack([-self.rows, self.rows]), (jnp.zeros_like(room), room)
         return minimise_linear(costs, rows, start.residual, bounds, start.rounding)
 

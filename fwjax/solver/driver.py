@@ -23,6 +23,7 @@ from fwjax.methods.view import Iterate, Step, StepKind, View
 from fwjax.objectives.models import Model
 from fwjax.problem import Problem
 from fwjax.sets.base import OpenEnds, Query
+from fwjax.solver.multipliers import after_step, as_stated, with_next_round
 from fwjax.solver.restarts import Plan
 from fwjax.solver.restoration import after_restoration, restore_feasibility
 from fwjax.solver.state import RUNNING, Evaluated, Evaluation, SolverState, Tally
@@ -150,13 +151,14 @@ class Driver:
         gaps, consistent = Gaps.of(result.scores, result.active.weights), result.consistent
         if ends is not None and problem.geometry.caches_oracle:
             consistent |= ends.exist  # an atom from the box around an earlier x may be better
+        gap = gaps.frank_wolfe + result.error + model_error
         evaluation = Evaluation(
             value=value,
             decrease=state.progress.value - value,
             height=known_height(model, self.plan.method, iterate.image, value, loss_grad),
             loss_grad=loss_grad,
             gaps=gaps,
-            gap=gaps.frank_wolfe + result.error + model_error,
+            gap=gap,
             called_oracle=called,
             gap_is_proven=called & state.certify if problem.geometry.estimates_error else called,
             oracle_is_consistent=consistent,
@@ -164,6 +166,7 @@ class Driver:
             falls_without_bound=falls_without_bound(ends, model, x, iterate.image, value),
             merged_atoms=jnp.asarray(result.merged_atoms),
             earlier=Tally.of(state),
+            stated=None if state.duals is None else as_stated(model, iterate.image, value, gap),
         )
         state = state._replace(iterate=state.iterate._replace(active=result.active))
         return Evaluated(self._tallied(state, evaluation), evaluation)
@@ -193,7 +196,13 @@ class Driver:
             certify=looks_finished,
         )
         has_ended = state.stepping & ends & (status <= Status.STALLED)
-        return Evaluated(checked(problem, self._open_ends, new, evaluation, has_ended), evaluation)
+        new = checked(problem, self._open_ends, new, evaluation, has_ended)
+        if state.duals is not None:
+            whole = self._problem_at(state, None)
+            new = with_next_round(
+                whole, self.plan.method, self.limits, new, evaluation, state.stepping
+            )
+        return Evaluated(new, evaluation)
 
     def step(
         self, state: SolverState, evaluation: Evaluation, only_if: Callable = when
@@ -205,7 +214,7 @@ class Driver:
             step=state.total_steps,
             threshold=None if self.plan.gamma is None else state.round.threshold,
             lower_bound=jnp.maximum(state.lower_bound, evaluation.value - evaluation.gap),
-            problem=self._problem_at(state, evaluation.reach),
+            problem=self._problem_at(state, evaluation.reach, is_damped=True),
             iterate=state.iterate,
             loss_grad=evaluation.loss_grad,
             tolerance=step_tolerance(self.limits, state, evaluation),
@@ -225,8 +234,8 @@ class Driver:
         if history is not None:
             history = history._recorded(
                 step=state.steps,
-                fun=evaluation.value,
-                gap=jnp.where(evaluation.called_oracle, evaluation.gap, jnp.nan),
+                fun=evaluation.shown.value,
+                gap=jnp.where(evaluation.called_oracle, evaluation.shown.gap, jnp.nan),
                 strong_gap=jnp.where(evaluation.called_oracle, evaluation.gaps.strong, jnp.nan),
                 lower_bound=state.lower_bound,
                 step_size=jnp.where(state.stepping, step.size, 0),
@@ -239,6 +248,7 @@ class Driver:
             iterate=step.iterate,
             method_state=method_state,
             history=history,
+            duals=None if state.duals is None else after_step(state.duals, step.size),
             progress=state.progress.after_step(step.size),
             steps=steps,
             total_steps=state.total_steps + state.stepping,
@@ -251,14 +261,24 @@ class Driver:
         has_hessian = self.problem.model.facts.has_hessian
         return self.problem.geometry.is_valid() & (has_hessian or self.problem.is_bounded)
 
-    def _problem_at(self, state: SolverState, reach: Array | None) -> Problem:
+    def in_round(self, state: SolverState, is_damped: bool = False) -> "Driver":
+        """This driver, for the smooth problem that the multipliers of `state` give."""
+        if (duals := state.duals) is None:
+            return self
+        damping = duals.damping if is_damped else None
+        problem = self.problem.with_duals(duals.estimates, duals.weights, damping)
+        return dataclasses.replace(self, problem=problem)
+
+    def _problem_at(
+        self, state: SolverState, reach: Array | None, is_damped: bool = False
+    ) -> Problem:
         """The problem at this step: an inexact objective changes, and so does an unbounded set."""
         problem = self.problem.within(self.problem.geometry.point(state.iterate.active), reach)
-        return dataclasses.replace(problem, model=self._model_at(state)[0])
+        return dataclasses.replace(problem, model=self._model_at(state, is_damped)[0])
 
-    def _model_at(self, state: SolverState) -> tuple[Model, Array | float]:
+    def _model_at(self, state: SolverState, is_damped: bool = False) -> tuple[Model, Array | float]:
         """The model for this step, and what its inexactness adds to the gap."""
-        model, error = self.problem.model.at_step(state.total_steps)
+        model, error = self.in_round(state, is_damped).problem.model.at_step(state.total_steps)
         return (model if state.inward is None else model.from_inside(state.inward)), error
 
     def _with_fresh_image(self, state: SolverState, wanted: Array) -> SolverState:

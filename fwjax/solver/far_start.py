@@ -34,7 +34,7 @@ def marked_if_far(driver: Driver, state: SolverState) -> SolverState:
     """For the first state of a run from the caller's start."""
     model, geometry = driver.problem.model, driver.problem.geometry
     has_hessian = driver.plan.method._takes_newton_steps and model.facts.has_hessian
-    if not (has_hessian and geometry.holds_any_point):
+    if not (has_hessian and geometry.holds_any_point) or state.duals is not None:
         return state
     return state._replace(may_be_far=jnp.any(geometry.point(state.iterate.active) != 0))
 

@@ -10,6 +10,7 @@ from jax import Array
 from fwjax._support.numerics import dot, epsilon, safe_divide
 from fwjax.objectives.images import Image, loss_input
 from fwjax.objectives.models import Model
+from fwjax.terms.lagrangian import Lagrangian
 
 MAX_FLOOR = 5e-4  # of the terms of f, as a close fit leaves little more than that
 
@@ -20,6 +21,12 @@ def height_of(model: Model, image: Image, value: Array, loss_grad: Array, accura
     Inside the set that falls to zero with the gradient. So it is never so small that its share
     `accuracy` would reach the last digits of f, or those of the terms of f.
     """
+    if isinstance(model, Lagrangian):  # whose curvature says more of its weights than of f
+        own, _, costs = model.pieces(image)
+        value, loss_grad = model.objective.evaluate(own)
+        height = height_of(model.objective, own, value, loss_grad, accuracy)
+        penalties = (abs(update.value) for t, _, update in model.updates(image) if t.is_penalty)
+        return sum(penalties, height + jnp.sum(abs(costs)))
     height = slope = abs(dot(loss_grad, loss_input(image)))
     size = abs(value)
     if model.facts.has_hessian:

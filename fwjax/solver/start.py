@@ -13,9 +13,11 @@ from fwjax.methods.base import Method
 from fwjax.methods.view import Iterate
 from fwjax.problem import Problem
 from fwjax.sets.base import Query
+from fwjax.solver.multipliers import first_duals
 from fwjax.solver.restarts import Round
 from fwjax.solver.state import RUNNING, Progress, SolverState
 from fwjax.solver.stopping import Status
+from fwjax.terms.lagrangian import Lagrangian
 
 
 def first_state(problem: Problem, method: Method, start: Start, valid: Array) -> SolverState:
@@ -35,6 +37,7 @@ def first_state(problem: Problem, method: Method, start: Start, valid: Array) ->
         active = _with_finite_value(problem, active, valid & ~is_callers)
 
     x, zero = geometry.point(active), jnp.zeros((), layout.dtype)
+    terms = problem.model.terms if isinstance(problem.model, Lagrangian) else ()
     # The driver computes the image if it is marked as drifted. That of the origin is known.
     drift = jnp.any(x != 0).astype(layout.dtype)
     return SolverState(
@@ -55,7 +58,8 @@ def first_state(problem: Problem, method: Method, start: Start, valid: Array) ->
         oracle_calls=oracle_calls,
         restorations=jnp.int32(0),
         may_be_far=None,
-        is_refuted=jnp.bool_(False),
+        is_refuted=~jnp.all(jnp.array([term.is_convex for term in terms], bool)),
+        duals=first_duals(problem.model, x),
         inward=problem.zero_image() if problem.model.facts.slope_may_jump else None,
         status=jnp.where(valid, RUNNING, int(Status.INVALID_INPUT)).astype(jnp.int32),
         stepping=jnp.bool_(False),

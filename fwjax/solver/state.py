@@ -77,6 +77,34 @@ class Tally(NamedTuple):
         return cls(*(getattr(state, name) for name in cls._fields))
 
 
+class Duals(NamedTuple):
+    """Where the method of multipliers stands; see `multipliers.py`."""
+
+    estimates: tuple[Array, ...]  # y, for each term of the model
+    weights: tuple[Array, ...]  # ρ
+    damping: Array
+    growth: Array  # of each term's weights, since they were taken from the scales
+    start: Array  # x
+    units: Array  # of the variables
+    extent: Array  # the largest that x has been, in those
+    gain: Array  # of the last update
+    first_step: Array  # of this round, if an update has begun it
+    residuals: Array  # of each term, after the last round
+    least_residuals: Array
+    least_gap: Array  # of the rounds that have met the tolerance
+    idle: Array  # how many rounds in a row have lowered none of those
+    softenings: Array  # how often a stall has lowered the weights
+    are_apart: Array  # the sets have been proved not to meet
+
+
+class Stated(NamedTuple):
+    """The value and the gap with the terms as they were stated, and not smoothed."""
+
+    value: Array
+    gap: Array
+    gain: Array  # about twice what an update of the multipliers would add to the value
+
+
 class Evaluation(NamedTuple):
     """What f and the oracle say about one iterate."""
 
@@ -93,6 +121,12 @@ class Evaluation(NamedTuple):
     falls_without_bound: Array
     merged_atoms: Array  # a full buffer has done so to make room, which moves x by rounding
     earlier: Tally
+    stated: Stated | None  # if there are multipliers
+
+    @property
+    def shown(self) -> "Evaluation | Stated":
+        """What holds the value and the gap that a user sees."""
+        return self if self.stated is None else self.stated
 
 
 class SolverState(Record):
@@ -118,6 +152,7 @@ class SolverState(Record):
     is_refuted: Array  # a value of f has shown that f is not convex
     # Which way to move each entry of the image before f is evaluated; see `value_checks.py`.
     inward: Array | None
+    duals: Duals | None
 
     status: Array
     stepping: Array  # a step follows; if not, the run has ended or waits for a recomputed image
@@ -150,6 +185,7 @@ class Evaluated(NamedTuple):
             falls_without_bound=no,
             merged_atoms=no,
             earlier=Tally.of(state),
+            stated=None if state.duals is None else Stated(nan, nan, zero),
         )
         return cls(state, evaluation)
 

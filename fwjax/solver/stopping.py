@@ -25,6 +25,7 @@ from fwjax._support.module import Record, static
 from fwjax._support.numerics import epsilon, finite_or_zero
 from fwjax._support.precision import given_dtype
 from fwjax._support.rare import Rare
+from fwjax.geometry.subproblems.base import FORCING_TERM
 from fwjax.methods.base import Method
 from fwjax.methods.view import direction_of
 from fwjax.objectives.images import Image
@@ -76,6 +77,8 @@ class Limits(Record):
 def step_tolerance(limits: Limits, state: SolverState, evaluation: Evaluation) -> Array:
     """The gap that the next step should aim for."""
     usual = limits.tolerance(state.first_gap, abs(evaluation.value))
+    if state.duals is not None:  # the residuals must fall too, even once the gap is small enough
+        usual = jnp.minimum(usual, FORCING_TERM * evaluation.gap)
     stricter = jnp.minimum(usual, limits.tolerance(state.first_gap, evaluation.height))
     # The slope along x says nothing at a cold start, which is often the origin.
     return jnp.where((state.total_steps == 0) & (evaluation.gap > usual), usual, stricter)
@@ -118,10 +121,12 @@ def status_of(
     """The status that this evaluation calls for, and the oracle calls that it took to decide."""
     convergence = _convergence(problem, plan.method, limits, state, evaluation)
     status = jnp.int32(RUNNING)
+    # A round takes a step however small its gap, or the residuals would seem to resist the update.
+    may_end = state.duals is None or state.total_steps != state.duals.first_step
     for condition, outcome in (  # later rows win
         (_is_out_of_steps(plan, limits, state), Status.MAX_STEPS),
-        (convergence.stalled, Status.STALLED),
-        (convergence.converged, Status.CONVERGED),
+        (convergence.stalled & may_end, Status.STALLED),
+        (convergence.converged & may_end, Status.CONVERGED),
         (evaluation.falls_without_bound, Status.UNBOUNDED),
         (~evaluation.oracle_is_consistent, Status.INVALID_INPUT),
         (~(jnp.isfinite(state.value) & jnp.isfinite(state.gap)), Status.NON_FINITE),

@@ -34,8 +34,13 @@ def reach_at(ends: OpenEnds | None, model: Model, x: Array, image: Image) -> Arr
     def measured(_: Array) -> Array:
         root = jnp.sqrt(model.hessian(image).equilibrated_diagonal())
         gradient = finite_or_zero(model.gradient(model.evaluate(image)[1]))
-        newton = jnp.where(ends.allow(-gradient), safe_divide(abs(gradient), root), 0)
-        size, extent = jnp.max(jnp.maximum(root * abs(x), newton)), jnp.max(abs(x))
+        extent, newton = jnp.max(abs(x)), safe_divide(abs(gradient), root)
+        if ends.meets_rows is None:
+            newton = jnp.where(ends.allow(-gradient), newton, 0)
+        else:  # a variable that is bounded, or in which f is linear, may pull the others along
+            linear = jnp.sqrt(abs(gradient) * jnp.where(extent > 0, extent, 1))
+            newton = jnp.where(root > 0, newton, linear)
+        size = jnp.max(jnp.maximum(root * abs(x), newton))
         reach = jnp.maximum(safe_divide(size, root, jnp.maximum(extent, 1)), extent)
         # The gap must stay finite, but the box must always hold more than x.
         return WIDTH * jnp.minimum(reach, jnp.maximum(jnp.finfo(x.dtype).max ** 0.4, extent))
@@ -58,11 +63,13 @@ def falls_without_bound(
         hessian, loss_grad = model.hessian(image), model.evaluate(image)[1]
         gradient, diagonal = model.gradient(loss_grad), hessian.equilibrated_diagonal()
         linear = jnp.where(ends.allow(-gradient) & (diagonal == 0), -jnp.sign(gradient), 0)
-        ray = jnp.where(jnp.any(linear != 0), linear, jnp.where(ends.allow(x), x, 0))
+        ray = jnp.where(
+            jnp.any(linear != 0) & ends.keeps_rows(linear), linear, jnp.where(ends.allow(x), x, 0)
+        )
         change = model.image_of(ray)
         curvature = hessian.curvature(change)
         is_flat = curvature <= FLAT * epsilon(x) * dot(diagonal * ray, ray)
-        return is_flat & (dot(gradient, ray) < -jnp.maximum(curvature, 0))
+        return is_flat & ends.keeps_rows(ray) & (dot(gradient, ray) < -jnp.maximum(curvature, 0))
 
     # A sum of squares is never negative, however nearly flat it is.
     return rarely(Rare.UNBOUNDED, ends.exist & (value < 0), has_ray, jnp.bool_(False))
@@ -79,7 +86,8 @@ def has_no_minimum(ends: OpenEnds, model: Model, x: Array, image: Image) -> Arra
     Far out, the slope of an exponential tail underflows to zero. What tells it from a loss that
     does reach its minimum, such as a squared hinge, is that it passes through tiny values first.
     """
-    change = model.image_of(jnp.where(ends.allow(x), x, 0))
+    ray = jnp.where(ends.allow(x), x, 0)
+    change = model.image_of(ray)
     tiny = jnp.finfo(x.dtype).tiny ** 0.25
 
     def slope_at(factor: Array) -> Array:
@@ -92,4 +100,4 @@ def has_no_minimum(ends: OpenEnds, model: Model, x: Array, image: Image) -> Arra
         return _Tail(tail.never_rises & ((slope <= 0) | (factor < 1)), tail.never_ends | is_falling)
 
     tail = repeat(jnp.int32(2 * DOUBLINGS), look, _Tail(jnp.bool_(True), jnp.bool_(False)))
-    return tail.never_rises & tail.never_ends
+    return tail.never_rises & tail.never_ends & ends.keeps_rows(ray)

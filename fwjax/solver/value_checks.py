@@ -99,7 +99,9 @@ def _with_probes(problem: Problem, state: SolverState, evaluation: Evaluation) -
     here = state.value + error(iterate.image, state.value, evaluation.loss_grad)
     best = repeat(jnp.int32(PROBES), probe, _Probe(jnp.zeros_like(here), here))
     is_better = best.value < 2 * state.value - here - state.gap
-    is_refuted = state.is_refuted | is_better | (best.value < state.lower_bound)
+    is_refuted = state.is_refuted | is_better
+    if state.duals is None:  # else the bound may be that of another round, which lay higher
+        is_refuted |= best.value < state.lower_bound
     state = state._replace(
         is_refuted=is_refuted, lower_bound=jnp.where(is_refuted, -jnp.inf, state.lower_bound)
     )

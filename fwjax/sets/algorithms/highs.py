@@ -56,7 +56,7 @@ class Program:
         # Rows that repeat each other agree only to the precision that they came in.
         self.tolerance = max(10 * TIGHTEST, 16 * float(np.finfo(given.A.dtype).eps))
         self.widths = np.full(len(lower), np.nan)  # a bound on the set's width in each coordinate
-        self.verdict = Verdict.UNKNOWN
+        self.verdict, self.b = Verdict.UNKNOWN, b
         if not (np.isfinite(A).all() and np.isfinite(b).all()) or np.isnan([lower, upper]).any():
             return
         if given.has_empty_bounds():
@@ -187,6 +187,14 @@ class Program:
             start = x
         return best, least_error
 
+    def multipliers(self, normal: np.ndarray) -> np.ndarray:
+        """Those of the rows at the vertex that maximises ⟨normal, ·⟩; NaN on failure."""
+        size = float(_power_of_two(abs(normal).max())) / COST_SCALES[0]
+        can_solve = self.verdict == Verdict.COMPACT and np.isfinite(normal).all()
+        if can_solve and (result := self._solve(-normal.astype(float) / size)).is_optimal:
+            return result.multipliers * size / self.row_scales
+        return np.full(len(self.b), np.nan)
+
     def _best_vertex(
         self, cost: np.ndarray, start: np.ndarray | None
     ) -> tuple[np.ndarray, float, float] | None:
@@ -215,7 +223,7 @@ class Program:
         """
         count, size = len(self.b), len(y)
         tight = np.full(count + 2 * size, np.nan)
-        if self.verdict != Verdict.COMPACT or not np.isfinite(y).all():
+        if self.verdict not in (Verdict.COMPACT, Verdict.UNBOUNDED) or not np.isfinite(y).all():
             return tight
         G = np.concatenate([self.A.toarray(), -np.eye(size), np.eye(size)])
         h = np.concatenate([self.b, -self.lower, self.upper])

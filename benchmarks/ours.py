@@ -22,6 +22,7 @@ from benchmarks.problems import (
     OnL1Ball,
     OnSimplices,
 )
+from benchmarks.stated import Stated
 from benchmarks.timing import Run, Solver, on_device
 
 
@@ -220,6 +221,23 @@ def _path_in_batch(problem: LassoPath) -> Run:
     return partial(batch, *on_device(problem.A, problem.b, problem.radii))
 
 
+def _penalised(problem: OnL1Ball) -> Run:
+    objective = fw.LeastSquares if problem.loss == "squares" else fw.Logistic
+    A, b = on_device(problem.A, problem.b)
+    weight = problem.penalty
+    return lambda rtol: fw.minimize(objective(A, b), penalty=fw.penalties.L1(weight), rtol=rtol).x
+
+
+def _stated(problem: Stated) -> Run:
+    data = on_device(*problem.data)
+    return lambda rtol: problem.solve(*data, rtol=rtol).x
+
+
+def stated(accuracy: float) -> Solver:
+    return _solver(_stated, accuracy)
+
+
+PENALISED = _solver(_penalised)
 LINEAR_MODEL = _solver(_linear_model)
 JITTED_LASSO = _solver(_jitted_lasso)
 PLAIN_FUNCTION = _solver(_plain_function)

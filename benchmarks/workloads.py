@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks import bounded, curved, datasets, ours
+from benchmarks import bounded, curved, datasets, ours, stated
 from benchmarks.peers import active_set, baselines, conic, first_order, penalised
 from benchmarks.peers import curved as specialists
+from benchmarks.peers import stated as rivals
 from benchmarks.problems import Completion, Frontier, Layer, OnL1Ball, OnSimplices, Problem
 from benchmarks.timing import Solver, isolated
 
@@ -25,7 +26,7 @@ class Workload(NamedTuple):
 
     @property
     def needs_penalty(self) -> bool:
-        return penalised.SKGLM in self.peers
+        return penalised.SKGLM in self.peers and self.ours is not ours.PENALISED
 
 
 def lasso(m: int, n: int, k: int, radius: float, optimum: float | None = None) -> OnL1Ball:
@@ -89,6 +90,18 @@ def _gromov(left: int, right: int, target: float) -> Workload:
     )
     build = partial(curved.gromov, left, right)
     return Workload(description, build, ours.GROMOV, [specialists.POT], target)
+
+
+def _penalised(twin: str) -> stated.Penalised:
+    return stated.Penalised(**vars(isolated(penalised.with_penalty, WORKLOADS[twin].build())))
+
+
+def _stated(
+    description: str, kind: Any, target: float, tight: float, *peers: Solver, limit: float = 60
+) -> Workload:
+    """The first peer gives the optimum, at the tolerance `tight`."""
+    build = partial(isolated, stated.with_optimum, kind.drawn, peers[0], tight)
+    return Workload(description, build, ours.stated(kind.accuracy), list(peers), target, limit)
 
 
 WORKLOADS = {
@@ -275,5 +288,44 @@ WORKLOADS = {
         [first_order.JAXOPT_SIMPLICES_PLAIN, first_order.JAXOPT_SIMPLICES, conic.QPAX],
         target=10,
         limit=10,
+    ),
+    "lasso-penalised": Workload(
+        "lasso-large with the matching penalty in place of the ball",
+        partial(_penalised, "lasso-large"),
+        ours.PENALISED,
+        _CD,
+        target=2.1,
+    ),
+    "logistic-penalised": Workload(
+        "the same for logistic-genes",
+        partial(_penalised, "logistic-genes"),
+        ours.PENALISED,
+        _LOGISTIC,
+        target=5,
+    ),
+    "rebalance": _stated(
+        "500 assets and 20 factors, long-short, with caps, sector limits, gross exposure, "
+        "turnover, a volatility cap and linear costs",
+        *(stated.Rebalance, 1, 1e-10, rivals.CLARABEL, rivals.MOREAU),
+    ),
+    "correlation": _stated(
+        "the nearest correlation matrix to a uniform one of side 200",
+        *(stated.Correlation, 1, 1e-10, rivals.ALTERNATING, rivals.SCS),
+    ),
+    "max-cut": _stated(
+        "the relaxation on 400 nodes, with one edge in twenty, to 1e-4",
+        *(stated.MaxCut, 3, 1e-6, rivals.SCS),
+    ),
+    "cvar": _stated(
+        "the least 95% CVaR of 10,000 scenarios of 200 assets, on the simplex",
+        *(stated.Shortfall, 2, 1e-10, rivals.CLARABEL, rivals.HIGHS),
+    ),
+    "quantile": _stated(
+        "the 75th percentile from 5,000 by 200, with an l1 penalty",
+        *(stated.QuantileFit, 5, 1e-10, rivals.CLARABEL, rivals.QUANTILE_REGRESSOR),
+    ),
+    "balancing": _stated(
+        "the entropy of 20,000 weights under their sum and 12 raw moments",
+        *(stated.Balancing, 0.3, 1e-10, rivals.DUAL),
     ),
 }

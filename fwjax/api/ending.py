@@ -12,7 +12,7 @@ from fwjax._support.layout import Layout, flatten
 from fwjax._support.numerics import dot, given_epsilon
 from fwjax._support.precision import given_dtype, rounded
 from fwjax.api.solution import PROVED, Solution
-from fwjax.api.stated import as_stated
+from fwjax.api.stated import stated_solution
 from fwjax.api.warm_start import memory_of
 from fwjax.objectives.images import loss_input
 from fwjax.objectives.models import Model
@@ -40,7 +40,7 @@ def solution_of(driver: Driver, end: SolverState, given_bound: Array | float) ->
     if given_dtype(solution.fun) != solution.fun.dtype:
         solution = _rounded(driver, end, solution)
     if driver.problem.lifting is not None:
-        solution = as_stated(driver.problem, driver.limits, end, solution)
+        solution = stated_solution(driver.problem, driver.limits, end, solution)
     return _marked(driver.limits, solution)
 
 

@@ -20,7 +20,9 @@ from fwjax.terms.statement import FIRST
 from fwjax.terms.term import Update
 
 
-def as_stated(problem: Problem, limits: Limits, end: SolverState, own: Solution) -> StatedSolution:
+def stated_solution(
+    problem: Problem, limits: Limits, end: SolverState, own: Solution
+) -> StatedSolution:
     """`own` is the solution of the driver's `problem`, at the multipliers of its last round."""
     lifting, model, image = problem.lifting, problem.model, end.iterate.image
     assert lifting is not None

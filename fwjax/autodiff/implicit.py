@@ -23,7 +23,6 @@ from fwjax._support.custom_derivatives import first_order_only, refused, with_ru
 from fwjax._support.layout import Layout, flatten
 from fwjax._support.module import PyTree
 from fwjax._support.numerics import dot, own_conventions, pseudo_random
-from fwjax._support.sharding import varying, varying_axes
 from fwjax.autodiff.fixed_point import solve_fixed_point
 from fwjax.autodiff.metric import StepSizes, step_sizes
 from fwjax.autodiff.multipliers import next_estimates, slope_change
@@ -34,6 +33,7 @@ from fwjax.sets.base import Set
 from fwjax.sets.low_rank import LowRank
 from fwjax.terms.lagrangian import Lagrangian
 from fwjax.terms.scales import scales_at
+from fwjax.terms.term import linearized
 
 
 def with_derivatives(
@@ -180,7 +180,7 @@ def _tangents(
         return no_change_of_x("a set of the intersection cannot project"), value_change
 
     scale = jnp.sqrt(steps.sizes)
-    jacobian = _linearized(lambda y: projection(domain, x, y, steps.sizes), y)
+    jacobian = linearized(lambda y: projection(domain, x, y, steps.sizes), y)
     hessian = _hessian(model, x, jacobian)
     gradient_change = by_model.of(lambda varied: _gradient(varied, x), x)
 
@@ -209,17 +209,11 @@ def _hessian(model: Model, x: Array, face: Callable) -> Callable[[Array], Array]
     image = model.image_of(x)
     curvature = model.hessian(image).unguarded_hvp
     if model.facts.quadratic:
-        return _linearized(lambda change: model.gradient(curvature(model.image_of(change))), x)
+        return linearized(lambda change: model.gradient(curvature(model.image_of(change))), x)
     constant = model.image_of(face(pseudo_random(x.size, x.dtype) + 1)) == 0
     ignored = constant & ~jnp.isfinite(curvature(jnp.ones_like(image)))
 
     def product(change: Array) -> Array:
         return model.gradient(jnp.where(ignored, 0, curvature(model.image_of(change))))
 
-    return _linearized(product, x)
-
-
-def _linearized(function: Callable, at: Array) -> Callable[[Array], Array]:
-    """The Jacobian as a map. Under `shard_map` all that it closes over has the type of `at`."""
-    linear = jax.linearize(function, at)[1]
-    return lambda change: linear(varying(change, varying_axes(at)))
+    return linearized(product, x)

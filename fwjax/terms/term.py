@@ -54,6 +54,7 @@ def spread(linear: Callable[[Array], Array], sizes: Array) -> Array:
 
 
 def linearized(function: Callable, at: Array) -> Callable[[Array], Array]:
+    """The Jacobian as a map. Under `shard_map` all that it closes over has the type of `at`."""
     linear = jax.linearize(function, at)[1]
     return lambda change: linear(varying(change, varying_axes(at)))
 
